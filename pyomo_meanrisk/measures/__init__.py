@@ -1,0 +1,35 @@
+"""The mathematics of each measure, stated once."""
+
+from .catalog import (
+    MEASURES,
+    CentralDeviation,
+    CVaR,
+    Expectation,
+    ExpectedExcess,
+    Semideviation,
+    WorstCase,
+)
+from .formula import Formula, Linearization
+from .measure import Measure
+from .probabilities import normalize
+from .terms import AboveMean, AboveTarget, Hinge, Mean, Tail, Term
+
+__all__ = [
+    "MEASURES",
+    "AboveMean",
+    "AboveTarget",
+    "CVaR",
+    "CentralDeviation",
+    "Expectation",
+    "ExpectedExcess",
+    "Formula",
+    "Hinge",
+    "Linearization",
+    "Mean",
+    "Measure",
+    "Semideviation",
+    "Tail",
+    "Term",
+    "WorstCase",
+    "normalize",
+]

@@ -1,0 +1,119 @@
+"""The measures that ship with the package."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from .._common import InputError, finite_number
+from .measure import Measure
+from .terms import AboveMean, AboveTarget, Tail, Term
+
+
+@dataclass(frozen=True)
+class Expectation(Measure):
+    """E f: the risk-neutral objective, equation (2).
+
+    >>> Expectation().objective([0, 8], [0.75, 0.25])
+    2.0
+    """
+
+    weight: ClassVar[float] = 0.0
+
+    def terms(self) -> Sequence[Term]:
+        return []
+
+
+@dataclass(frozen=True)
+class CentralDeviation(Measure):
+    """E f + ``weight`` · E|f − E f|, for a weight from 0 to 1/2: equation (5).
+
+    >>> CentralDeviation(weight=0.5).objective([0, 8], [0.75, 0.25])
+    3.5
+    """
+
+    weight: float
+    max_weight: ClassVar[float] = 0.5
+
+    def terms(self) -> Sequence[Term]:
+        # Deviations above and below the mean balance: identity (8).
+        return [AboveMean(scale=2)]
+
+
+@dataclass(frozen=True)
+class Semideviation(Measure):
+    """E f + ``weight`` · E max(f − E f, 0), for a weight from 0 to 1: equation (6).
+
+    >>> Semideviation(weight=0.5).objective([0, 8], [0.75, 0.25])
+    2.75
+    """
+
+    weight: float
+    max_weight: ClassVar[float] = 1.0
+
+    def terms(self) -> Sequence[Term]:
+        return [AboveMean()]
+
+
+@dataclass(frozen=True)
+class ExpectedExcess(Measure):
+    """E f + ``weight`` · E max(f − ``target``, 0), for a weight of 0 or more: equation (7).
+
+    >>> ExpectedExcess(weight=2, target=6).objective([0, 8], [0.75, 0.25])
+    3.0
+    """
+
+    weight: float
+    target: float
+
+    def terms(self) -> Sequence[Term]:
+        return [AboveTarget(self.target)]
+
+
+@dataclass(frozen=True)
+class CVaR(Measure):
+    """``mean_weight`` · E f + ``weight`` · the mean of the worst 1 − ``level`` of outcomes.
+
+    >>> CVaR(weight=1, level=0.5).risk([0, 8], [0.75, 0.25])
+    4.0
+    """
+
+    weight: float
+    level: float
+    mean_weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not 0 <= finite_number("CVaR level", self.level) < 1:
+            raise InputError(
+                f"CVaR level must be at least 0 and below 1, got {self.level}. It is a fraction: "
+                "0.95 averages the worst 5%. For the single worst scenario use WorstCase."
+            )
+        super().__post_init__()
+
+    def terms(self) -> Sequence[Term]:
+        return [Tail(self.level)]
+
+
+@dataclass(frozen=True)
+class WorstCase(Measure):
+    """``mean_weight`` · E f + ``weight`` · the largest cost that has a probability above 0.
+
+    >>> WorstCase(weight=1).objective([0, 8], [0.75, 0.25])
+    10.0
+    """
+
+    weight: float
+    mean_weight: float = 1.0
+
+    def terms(self) -> Sequence[Term]:
+        return [Tail(1.0)]
+
+
+#: The measures by the names that the command and the result files use.
+MEASURES: dict[str, type[Measure]] = {
+    "expectation": Expectation,
+    "central-deviation": CentralDeviation,
+    "semideviation": Semideviation,
+    "expected-excess": ExpectedExcess,
+    "cvar": CVaR,
+    "worst-case": WorstCase,
+}

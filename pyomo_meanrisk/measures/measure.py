@@ -1,0 +1,100 @@
+"""What a mean-risk objective is."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._common import Floats, InputError, finite_number
+from .formula import Formula
+from .probabilities import normalize
+from .terms import Mean, Term
+
+
+@dataclass(frozen=True)
+class Measure(ABC):
+    """The objective ``mean_weight`` · E f + ``weight`` · risk(f), as an immutable value.
+
+    A new measure is a frozen dataclass with a ``weight`` field whose `terms` add up to its risk.
+    """
+
+    #: The largest weight at which no rise in a scenario's cost lowers the objective.
+    max_weight: ClassVar[float] = math.inf
+
+    if TYPE_CHECKING:  # Fields of the subclasses, which choose their order and defaults.
+
+        @property
+        def weight(self) -> float: ...
+
+    @abstractmethod
+    def terms(self) -> Sequence[Term]:
+        """The risk, as a sum of `Mean`, `AboveMean`, `AboveTarget` and `Tail` terms."""
+
+    def __post_init__(self) -> None:
+        name = type(self).__name__
+        for field in fields(self):
+            if field.type in (float, "float"):
+                number = finite_number(f"{name} {field.name}", getattr(self, field.name))
+                object.__setattr__(self, field.name, number)
+        if self.weight > self.max_weight:
+            raise InputError(
+                f"{name} weight must be between 0 and {self.max_weight:g}, got {self.weight:g}. "
+                f"Above {self.max_weight:g} the model can lower its objective by raising costs in "
+                "good scenarios. For stronger risk aversion use ExpectedExcess or CVaR."
+            )
+        if self.weight < 0:
+            limits = (
+                "0 or more" if math.isinf(self.max_weight) else f"between 0 and {self.max_weight:g}"
+            )
+            raise InputError(
+                f"{name} weight must be {limits}, got {self.weight:g}. "
+                "A negative weight would reward risk."
+            )
+        if self._mean_weight < 0:
+            raise InputError(f"{name} mean_weight must be 0 or more, got {self._mean_weight:g}.")
+        if self._mean_weight == 0 and self.weight == 0:
+            raise InputError(f"{name} needs a weight or a mean_weight above 0.")
+        if self._formula().least_slope < -1e-12:
+            raise InputError(
+                f"{name} at weight {self.weight:g} can fall when a scenario's cost rises, so no "
+                "bound on it would hold. Use a smaller weight, and state the limit as max_weight."
+            )
+
+    def risk(self, costs: ArrayLike, probabilities: ArrayLike | None = None) -> float:
+        """The risk of `costs`, before it is weighted. Probabilities are uniform by default."""
+        return Formula.of(self.terms()).value(*_distribution(costs, probabilities))
+
+    def objective(self, costs: ArrayLike, probabilities: ArrayLike | None = None) -> float:
+        """The mean-risk objective of `costs`. Probabilities are uniform by default."""
+        return self._formula().value(*_distribution(costs, probabilities))
+
+    @property
+    def _mean_weight(self) -> float:
+        return getattr(self, "mean_weight", 1.0)
+
+    def _formula(self) -> Formula:
+        weighted = [replace(term, scale=self.weight * term.scale) for term in self.terms()]
+        return Formula.of([Mean(self._mean_weight), *weighted])
+
+    def _figures(self, outcomes: Floats, p: Floats, sign: float) -> tuple[float, float, float]:
+        """Mean, risk and objective of costs (`sign` 1) or of profits (−1), in their own sign."""
+        costs = sign * outcomes
+        mean = Formula(1.0).value(costs, p)
+        risk = Formula.of(self.terms()).in_units(sign).value(costs, p)
+        return sign * mean, risk, sign * self._formula().in_units(sign).value(costs, p)
+
+
+def _distribution(costs: ArrayLike, probabilities: ArrayLike | None) -> tuple[Floats, Floats]:
+    values = np.asarray(costs, dtype=float)
+    if values.ndim != 1 or not values.size:
+        raise InputError("Costs must be a flat sequence with one number a scenario.")
+    if np.isnan(values).any():
+        raise InputError(f"The cost of scenario {np.isnan(values).argmax()} is NaN.")
+    p = np.full(len(values), 1 / len(values)) if probabilities is None else normalize(probabilities)
+    if len(p) != len(values):
+        raise InputError(f"There are {len(values)} costs but {len(p)} probabilities.")
+    return values, p
