@@ -1,0 +1,114 @@
+"""One Pyomo component a measure.
+
+Each takes ``cost=`` or ``profit=``, and optionally ``probability=`` and ``scenarios=``, beside the
+parameters of its measure.
+"""
+
+from dataclasses import MISSING, fields
+from typing import Any, ClassVar
+
+from pyomo.core.base.block import declare_custom_block
+
+from .._common import InputError
+from ..measures import CentralDeviation, CVaR, ExpectedExcess, Measure, Semideviation, WorstCase
+from . import arguments
+from .data import RiskBlockBase
+
+_DISTRIBUTION = ("cost", "profit", "probability", "scenarios")
+
+
+class _Rule:
+    """Holds a block's arguments until it is constructed; Pyomo clones and pickles it along."""
+
+    def __init__(self, kind: type[Measure] | None, given: dict[str, Any]) -> None:
+        self.kind, self.given = kind, given
+
+    def __call__(self, block: RiskBlockBase, *_index: Any) -> None:
+        if self.kind is None:
+            measure = self.given.get("measure")
+            if not isinstance(measure, Measure):
+                raise InputError(f"RiskBlock needs measure= to be a measure, got {measure!r}.")
+        else:
+            stated = {key: value for key, value in self.given.items() if key not in _DISTRIBUTION}
+            measure = self.kind(
+                **{key: arguments.parameter(block, key, stated[key]) for key in stated}
+            )
+        block._assemble(measure, *(self.given.get(name) for name in _DISTRIBUTION))
+
+
+def _component(name: str, kind: type[Measure] | None) -> Any:
+    """Declare the component `name`, which takes the fields of `kind` as keyword arguments."""
+    required = {f.name: f.default is MISSING for f in fields(kind)} if kind else {"measure": True}
+
+    def declare(data: type[RiskBlockBase]) -> type[RiskBlockBase]:
+        declare_custom_block(name)(data)
+        component = globals()[name]
+        block_init = component.__init__
+
+        def __init__(self: Any, *index_sets: Any, **options: Any) -> None:
+            given = {key: options.pop(key) for key in (*_DISTRIBUTION, *required) if key in options}
+            if missing := [key for key in required if required[key] and key not in given]:
+                raise InputError(f"{name} needs {missing[0]}=.")
+            block_init(self, *index_sets, rule=_Rule(kind, given), **options)
+
+        component.__init__, component.__doc__ = __init__, data.__doc__
+        return data
+
+    return declare
+
+
+@_component("CentralDeviationBlock", CentralDeviation)
+class CentralDeviationBlockData(RiskBlockBase):
+    """E f + ``weight`` · E|f − E f|, linearized as in (17). See `SemideviationBlock`."""
+
+
+@_component("SemideviationBlock", Semideviation)
+class SemideviationBlockData(RiskBlockBase):
+    """E f + ``weight`` · E max(f − E f, 0), linearized as in (19).
+
+    Parameters
+    ----------
+    cost, profit : indexed Expression or Var, mapping, or rule
+        Each scenario's whole cost, or its profit. Give one of the two.
+    weight : float
+        From 0 to 1.
+    probability : Param, mapping or rule, optional
+        Uniform by default. Read once, when the block is constructed.
+    scenarios : iterable, optional
+        The scenario keys. Needed when the cost is a rule.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> import pyomo_meanrisk as mr
+    >>> m = pyo.ConcreteModel()
+    >>> m.hedge = pyo.Var(bounds=(0, 1))
+    >>> cost = {"calm": 5 * m.hedge, "storm": 8 - 4 * m.hedge}
+    >>> m.risk = mr.SemideviationBlock(cost=cost, weight=0.5)
+    >>> m.obj = pyo.Objective(expr=m.risk.objective)
+    >>> _ = pyo.SolverFactory("highs").solve(m)
+    >>> round(m.hedge.value, 3), round(m.risk.summary().mean, 3)
+    (0.889, 4.444)
+    """
+
+
+@_component("ExpectedExcessBlock", ExpectedExcess)
+class ExpectedExcessBlockData(RiskBlockBase):
+    """E f + ``weight`` · E max(f − ``target``, 0), as in (21). See `SemideviationBlock`."""
+
+    _mutable: ClassVar[tuple[str, ...]] = ("weight", "target")
+
+
+@_component("CVaRBlock", CVaR)
+class CVaRBlockData(RiskBlockBase):
+    """``mean_weight`` · E f + ``weight`` · CVaR at ``level``. See `SemideviationBlock`."""
+
+
+@_component("WorstCaseBlock", WorstCase)
+class WorstCaseBlockData(RiskBlockBase):
+    """``mean_weight`` · E f + ``weight`` · max f. See `SemideviationBlock`."""
+
+
+@_component("RiskBlock", None)
+class RiskBlockData(RiskBlockBase):
+    """Any ``measure=``, one of your own included. See `SemideviationBlock`."""
