@@ -1,0 +1,135 @@
+"""A two-stage program, whatever it was read from."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from .._common import Floats, InputError, finite_number, some_of
+from .creator import CreatorSource
+from .launch import under_mpi
+from .outline import Outline
+from .program import Scenario
+from .smps import SmpsSource
+from .source import Source
+from .splitter import ModelSource
+
+
+class Problem:
+    """A two-stage mixed-integer linear program with finitely many scenarios.
+
+    Create one with `from_model`, `from_scenario_creator` or `from_smps`. It holds no measure, so
+    one problem serves any number of solves.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+
+    @classmethod
+    def from_scenario_creator(
+        cls, scenario_creator: Callable[..., Any], names: Iterable[str], /, **creator_kwargs: Any
+    ) -> "Problem":
+        """Read one Pyomo model a scenario, as mpi-sppy defines them.
+
+        Each model is built and compiled here. Under ``mpiexec`` that waits for the first solve,
+        where each rank builds only its own scenarios.
+        """
+        problem = cls(CreatorSource(scenario_creator, names, creator_kwargs))
+        if not under_mpi():
+            problem._probabilities  # noqa: B018  (builds and checks every scenario)
+        return problem
+
+    @classmethod
+    def from_smps(
+        cls, path: str | PathLike[str], *, sample: int | None = None, seed: int = 0
+    ) -> "Problem":
+        """Read SMPS files, given their stem, one of them, or their folder.
+
+        With `sample`, that many scenarios are drawn with `seed` in place of all combinations.
+        """
+        return cls(SmpsSource(path, sample, seed))
+
+    @classmethod
+    def from_model(cls, model: Any, first_stage: Iterable[Any]) -> "Problem":
+        """Split a Pyomo model that holds one risk block into its scenarios.
+
+        `first_stage` lists the variables that are decided before the scenario is known.
+        """
+        return cls(ModelSource(model, first_stage))
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        """The scenario names."""
+        return tuple(self._source.names)
+
+    @property
+    def probabilities(self) -> dict[str, float]:
+        """Each scenario's probability."""
+        return dict(zip(self._source.names, self._probabilities.tolist(), strict=True))
+
+    @property
+    def first_stage(self) -> tuple[str, ...]:
+        """The names of the first-stage variables."""
+        return self._source.scenario(0).first_stage
+
+    def __repr__(self) -> str:
+        return f"<Problem with {len(self._source.names)} scenarios>"
+
+    @cached_property
+    def _outline(self) -> Outline:
+        """Builds every scenario. Ranks avoid that by assigning what they found together."""
+        source = self._source
+        return Outline.join([Outline.of(n, source.scenario(j)) for j, n in enumerate(source.names)])
+
+    @cached_property
+    def _probabilities(self) -> Floats:
+        return self._outline.probabilities()
+
+    def _decision(self, given: Any) -> Floats:
+        """A decision by variable name, or a result that has one, as a vector."""
+        decision = getattr(given, "first_stage", given)
+        names = self._outline.first_stage
+        if not isinstance(decision, Mapping):
+            raise InputError(
+                f"A decision maps first-stage variable names to values, got {given!r}."
+            )
+        values = {getattr(key, "name", key): value for key, value in decision.items()}
+        known = set(names)
+        if unknown := [name for name in values if name not in known]:
+            raise InputError(
+                f"The decision has {some_of(unknown)}, but the first-stage variables are "
+                f"{some_of(names)}."
+            )
+        if missing := [name for name in names if name not in values]:
+            raise InputError(f"The decision has no value for {some_of(missing)}.")
+        return np.array([finite_number(f"The value of {name}", values[name]) for name in names])
+
+    def _resample(self, size: int, rng: np.random.Generator) -> "Problem":
+        """The empirical distribution of `size` independent draws."""
+        counts = rng.multinomial(size, self._probabilities)
+        drawn = np.flatnonzero(counts)
+        return self._subset(drawn.tolist(), counts[drawn] / size)
+
+    def _subset(self, indices: list[int], probabilities: Floats) -> "Problem":
+        """Some of the scenarios with new probabilities, over the same first stage."""
+        return Problem(_Reweighted(self._source, self._outline, indices, probabilities))
+
+
+class _Reweighted(Source):
+    """Some scenarios of another source, with new probabilities."""
+
+    def __init__(
+        self, source: Source, outline: Outline, indices: list[int], probabilities: Floats
+    ) -> None:
+        self._outline = outline
+        self._source, self._indices, self._probabilities = source, indices, probabilities
+        self.names = [source.names[j] for j in indices]
+        self.outside_cost = source.outside_cost
+
+    def scenario(self, index: int) -> Scenario:
+        scenario = self._source.scenario(self._indices[index])
+        program = scenario.program.within(*self._outline.box)
+        return replace(scenario, program=program, probability=float(self._probabilities[index]))

@@ -1,0 +1,6 @@
+"""Two-stage problems in SMPS format."""
+
+from .files import is_smps
+from .source import SmpsSource
+
+__all__ = ["SmpsSource", "is_smps"]

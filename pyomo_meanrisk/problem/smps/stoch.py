@@ -1,0 +1,250 @@
+"""The stoch file: independent factors, each with outcomes that change the core."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from ..._common import Floats, InputError
+from ...measures import normalize
+from . import text
+from .core import BOUND_TYPES, FREE, OBJECTIVE, Core, bounds, pairs, right_hand_side
+from .periods import Periods
+from .text import Line
+
+#: A number of the core: its kind, its row and its column, with 0 for what does not apply.
+Place = tuple[Literal["entries", "rhs", "ranges", "lower", "upper"], int, int]
+
+_SECTIONS = ("STOCH", "NAME", "SCENARIOS", "INDEP", "BLOCKS")
+_MODES = ("REPLACE", "ADD", "MULTIPLY")
+
+
+@dataclass(eq=False)
+class Outcome:
+    """One scenario, or one realization of a block or of a single number."""
+
+    name: str
+    probability: float
+    #: Whose changes hold where this outcome states none.
+    parent: "Outcome | None" = None
+    changes: dict[Place, float] = field(default_factory=dict)
+
+    def all_changes(self) -> dict[Place, float]:
+        """The outcome's own changes over those that it inherits."""
+        merged, outcome = dict(self.changes), self.parent
+        while outcome is not None:
+            merged, outcome = outcome.changes | merged, outcome.parent
+        return merged
+
+
+@dataclass(eq=False)
+class Factor:
+    """Outcomes that exclude each other, and are independent of every other factor's."""
+
+    title: str
+    line: Line
+    outcomes: list[Outcome] = field(default_factory=list)
+
+    def probabilities(self) -> Floats:
+        """The checked probabilities of the outcomes."""
+        try:
+            return normalize([outcome.probability for outcome in self.outcomes])
+        except InputError as error:
+            raise self.line.error(f"{self.title}: {error}") from None
+
+
+def read_stoch(path: Path, core: Core, periods: Periods) -> list[Factor]:
+    """Read a stoch file."""
+    return _Reader(core, periods).read(path)
+
+
+class _Reader:
+    def __init__(self, core: Core, periods: Periods) -> None:
+        self.core, self.periods = core, periods
+        self.factors: dict[object, Factor] = {}
+        self.scenarios: dict[str, Outcome] = {}
+        self.factor_of: dict[Place, Factor] = {}
+        self.mode = "REPLACE"
+        self.current: tuple[Factor, Outcome] | None = None
+
+    def read(self, path: Path) -> list[Factor]:
+        handlers = {"SCENARIOS": self._scenario, "INDEP": self._independent, "BLOCKS": self._block}
+        section, line = "", Line(path, 1, [], None)
+        for line in text.read(path, _SECTIONS):
+            if line.header:
+                section = line.header
+                if section in handlers:
+                    self._open(line)
+            elif section in handlers:
+                handlers[section](line)
+            else:
+                raise line.error(f"expected SCENARIOS, INDEP or BLOCKS, got {line.fields[0]!r}.")
+        if not self.factors:
+            raise line.error("the file states no scenario or distribution.")
+        return list(self.factors.values())
+
+    def _open(self, line: Line) -> None:
+        words = [word.upper() for word in line.fields[1:]]
+        if words[:1] == ["DISCRETE"]:
+            words.pop(0)
+        elif words and words[0] not in _MODES:
+            raise line.error(
+                f"the distribution {words[0]} is not supported: only DISCRETE ones are. "
+                "Sample a continuous distribution into scenarios first."
+            )
+        if len(words) > 1 or (words and words[0] not in _MODES):
+            raise line.error(f"expected REPLACE, ADD or MULTIPLY, got {' '.join(words)!r}.")
+        self.mode, self.current = words[0] if words else "REPLACE", None
+
+    def _scenario(self, line: Line) -> None:
+        if not self._opens_outcome(line, "SC"):
+            return self._change(line, line.fields)
+        line.expect("SC, a name, a parent, a probability and a period", 4, 5)
+        name, parent = (field.strip("'\"") for field in line.fields[1:3])
+        if name in self.scenarios:
+            raise line.error(f"the scenario {name!r} is listed twice.")
+        if parent not in self.scenarios and parent.upper() != "ROOT":
+            raise line.error(f"unknown parent scenario {parent!r}: a parent must come first.")
+        self._check_period(line, line.fields[4:])
+        outcome = Outcome(name, _probability(line, line.fields[3]), self.scenarios.get(parent))
+        self.scenarios[name] = outcome
+        self._begin(line, "SCENARIOS", "SCENARIOS", outcome)
+
+    def _block(self, line: Line) -> None:
+        if not self._opens_outcome(line, "BL"):
+            return self._change(line, line.fields)
+        line.expect("BL, a name, a period and a probability", 3, 4)
+        self._check_period(line, line.fields[2:-1])
+        name = line.fields[1]
+        # Later realizations of a block state only how they differ from its first.
+        earlier = self.factors.get(("BL", name))
+        outcome = Outcome(
+            "", _probability(line, line.fields[-1]), earlier.outcomes[0] if earlier else None
+        )
+        self._begin(line, ("BL", name), f"block {name}", outcome)
+
+    def _independent(self, line: Line) -> None:
+        fields = line.fields[:-1]
+        size = 4 if self._is_bound(fields) else 3
+        line.expect("a column, a row, a value, a period and a probability", size + 1, size + 2)
+        self._check_period(line, fields[size:])
+        places = tuple(place for place, _ in self._values(line, fields[:size]))
+        title = " ".join(fields[: size - 1])
+        self._begin(line, places or title, title, Outcome("", _probability(line, line.fields[-1])))
+        self._change(line, fields[:size])
+
+    def _opens_outcome(self, line: Line, code: str) -> bool:
+        """SC and BL are also possible column names, which a row then follows."""
+        word, *rest = line.fields
+        is_entry = word in self.core.columns and rest[:1] and rest[0] in self.core.rows
+        return word.upper() == code and not is_entry
+
+    def _begin(self, line: Line, key: object, title: str, outcome: Outcome) -> None:
+        if key not in self.factors:
+            self.factors[key] = Factor(title, line)
+        self.factors[key].outcomes.append(outcome)
+        self.current = self.factors[key], outcome
+
+    def _change(self, line: Line, fields: list[str]) -> None:
+        if self.current is None:
+            raise line.error("an entry comes before the first SC or BL line of its section.")
+        factor, outcome = self.current
+        for place, value in self._values(line, fields):
+            other = self.factor_of.setdefault(place, factor)
+            if other is not factor:
+                raise line.error(f"this number is random already, from line {other.line.number}.")
+            if place in outcome.changes:
+                raise line.error("this number is stated twice in one outcome.")
+            outcome.changes[place] = (
+                value if self.mode == "REPLACE" else self._combine(line, place, value)
+            )
+
+    def _combine(self, line: Line, place: Place, value: float) -> float:
+        """ADD and MULTIPLY act on the core's value."""
+        kind, row, column = place
+        key = {"entries": (row, column), "rhs": row, "ranges": row}.get(kind, column)
+        base = getattr(self.core, kind).get(key, math.inf if kind == "upper" else 0.0)
+        result = base + value if self.mode == "ADD" else base * value
+        if not (math.isfinite(result) or result == base):
+            raise line.error(
+                f"{self.mode} by {value:g} on the core's value {base:g} gives no usable number."
+            )
+        return result
+
+    def _values(self, line: Line, fields: list[str]) -> Iterator[tuple[Place, float]]:
+        core = self.core
+        if self._is_bound(fields):
+            column = core.column(line, fields[2])
+            lower, upper = bounds(line, fields[0].upper(), fields[3] if len(fields) > 3 else None)
+            self._check_bound_line(line, fields, column)
+            if lower is not None:
+                yield ("lower", 0, column), lower
+            if upper is not None:
+                yield ("upper", 0, column), upper
+            return
+        if len(fields) in (4, 6) and fields[-1] in self.periods:
+            fields = fields[:-1]
+        if len(fields) not in (3, 5):
+            raise line.error(
+                f"expected a column and one or two pairs of row and value, got {' '.join(fields)!r}."
+            )
+        for name, value in pairs(fields[1:]):
+            row = core.row(line, name)
+            if row == FREE:
+                continue
+            if fields[0] in core.columns:
+                yield ("entries", row, core.columns[fields[0]]), line.finite(value)
+            elif self._vector(line, fields[0]) == "RHS":
+                yield ("rhs", row, 0), right_hand_side(line, core, row, value)
+            elif row == OBJECTIVE or math.isinf(core.rhs.get(row, 0)):
+                raise line.error("a row without a finite right-hand side cannot have a range.")
+            else:
+                yield ("ranges", row, 0), line.finite(value)
+
+    def _is_bound(self, fields: list[str]) -> bool:
+        if len(fields) < 3 or fields[0].upper() not in BOUND_TYPES:
+            return False
+        return fields[0] not in self.core.columns or fields[1] not in self.core.rows
+
+    def _check_bound_line(self, line: Line, fields: list[str], column: int) -> None:
+        if len(fields) > 5:
+            raise line.error("expected a bound type, a vector name, a column and a value.")
+        self._check_period(line, fields[4:])
+        if fields[0].upper() in ("BV", "LI", "UI") and column not in self.core.integer:
+            raise line.error(f"a scenario cannot make the column {fields[2]!r} integer.")
+
+    def _vector(self, line: Line, name: str) -> str:
+        """Whether a name that is no column means RHS or RANGES.
+
+        Files often spell the right-hand side differently here than in the core. Any name cannot
+        do, though: a mistyped column would then silently change a right-hand side.
+        """
+        word = name.upper()
+        for section in ("RHS", "RANGES"):
+            if word == self.core.vectors.get(section, "").upper():
+                return section
+        if word.startswith(("RANGE", "RNG")):
+            return "RANGES"
+        if "RHS" in word or word.startswith("RIGHT") or word == "B":
+            return "RHS"
+        known = self.core.vectors.get("RHS", "RHS")
+        raise line.error(
+            f"unknown column {name!r}: it is neither in {self.core.path.name} nor the name of the "
+            f"right-hand side, {known!r}."
+        )
+
+    def _check_period(self, line: Line, fields: list[str]) -> None:
+        for name in fields:
+            if name not in self.periods:
+                raise line.error(
+                    f"unknown period {name!r}: the time file has the two stages "
+                    f"{' and '.join(self.periods.names)}."
+                )
+
+
+def _probability(line: Line, field: str) -> float:
+    value = line.finite(field)
+    if value < 0:
+        raise line.error(f"the probability {field} is negative.")
+    return value
