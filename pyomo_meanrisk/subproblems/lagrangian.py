@@ -1,0 +1,95 @@
+"""The Lagrangian subproblem (24), for one scenario or for a group that shares its first stage."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common import Flags, Floats
+from ..measures import Formula
+from ..problem import Box, Joined, Program
+from .solver import Request, Solver
+
+
+class Proposals(NamedTuple):
+    """The answers of Lagrangian subproblems."""
+
+    #: By group. The solver's bound, not its solution: a solve stopped early must not lift the sum.
+    bounds: Floats
+    #: By group: the first stage that it proposes, or NaN if it has none.
+    x: Floats
+    #: By scenario: its cost at that proposal.
+    costs: Floats
+    #: By group: where the subproblem is unbounded, and x and the costs are a ray that shows it.
+    rays: Flags
+
+
+class Subproblem(NamedTuple):
+    """What all groups share in one pass."""
+
+    #: The part of the objective that separates by scenario, without its constant.
+    separable: Formula
+    box: Box
+    gap: float
+    #: Per unit of probability.
+    absolute_gap: float
+    #: Whether to solve only the LP relaxation.
+    relaxed: bool = False
+
+
+class Group:
+    """Minimizes  separable(f) + slopes·f + multipliers·x  over its scenarios."""
+
+    def __init__(self, solver: Solver, programs: Sequence[Program], p: Floats, first: int) -> None:
+        self._solver, self._p, self._first = solver, p, first
+        self._joined = Joined.of(programs, first)
+        self._built: tuple[Formula, Program] | None = None
+
+    def solve(self, common: Subproblem, slopes: Floats, multipliers: Floats) -> Proposals:
+        """Solve the subproblem."""
+        joined, first, base = self._joined, self._first, self._base(common.separable)
+        cost = base.cost.copy()
+        cost[: joined.starts[-1]] += slopes @ joined.costs
+        cost[:first] += multipliers
+        # Probabilities would push the costs toward the solver's tolerances.
+        scale = float(self._p.sum() + np.abs(slopes).sum()) or float(np.abs(cost).max()) or 1.0
+        offset = base.offset + float(slopes @ joined.offsets)
+        program = replace(base, cost=cost / scale, offset=offset / scale).within(*common.box)
+        if common.relaxed:
+            program = program.relaxed()
+        request = Request(common.gap, common.absolute_gap, key=None if common.relaxed else id(self))
+        solution = self._solver.solve(program, request)
+
+        x, costs, z = np.full(first, np.nan), np.full(len(self._p), np.nan), solution.values
+        ray = self._ray(program) if solution.unbounded else None
+        if ray is not None:
+            x, costs = ray[:first], joined.scenario_costs(ray) - joined.offsets
+        elif z is not None and not common.relaxed:
+            z = program.rounded(z)
+            x, costs = z[:first], joined.scenario_costs(z)
+        return Proposals(
+            np.array([scale * solution.bound]), x[None], costs, np.array([ray is not None])
+        )
+
+    def _base(self, separable: Formula) -> Program:
+        if self._built is None or self._built[0] != separable:
+            self._built = separable, self._joined.under(separable, self._p)
+        return self._built[1]
+
+    def _ray(self, program: Program) -> Floats | None:
+        """A direction in which the program stays feasible and its objective falls."""
+
+        def closed(limits: Floats, where_open: float) -> Floats:
+            return np.where(np.isfinite(limits), 0.0, where_open)
+
+        cone = replace(
+            program.relaxed(),
+            row_lower=closed(program.row_lower, -np.inf),
+            row_upper=closed(program.row_upper, np.inf),
+            lower=closed(program.lower, -1.0),
+            upper=closed(program.upper, 1.0),
+            offset=0.0,
+        )
+        ray = self._solver.solve(cone, Request()).values
+        return ray if ray is not None and program.cost @ ray < 0 else None

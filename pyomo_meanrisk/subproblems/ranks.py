@@ -1,0 +1,178 @@
+"""One rank leads and the others serve, so that a method is written for a single process."""
+
+import os
+import pickle
+import time
+import traceback
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._common import InputError, ScenarioError
+from ..problem import under_mpi
+from .clock import Clock, Stopped
+
+Value = TypeVar("Value")
+
+
+def world() -> Any:
+    """MPI's world if this process was launched as one of several ranks, and otherwise None."""
+    if not under_mpi():
+        return None
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"This process is one of several MPI ranks, but mpi4py cannot be loaded ({error}). "
+            'Run pip install ".[mpi]" for your own MPI, or ".[mpich]" to get one.'
+        ) from None
+    return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
+
+
+def leads(comm: Any = None) -> bool:
+    """Whether this is the process that prints and writes."""
+    comm = world() if comm is None else comm
+    return comm is None or bool(comm.rank == 0)
+
+
+def share_of_cores(comm: Any = None) -> int:
+    """How many threads this process may run. Ranks that can use the same core divide it."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = os.sched_getaffinity(0) if has_affinity else set(range(os.cpu_count() or 1))
+    if comm is None:
+        return len(cores)
+    from mpi4py import MPI
+
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    users = Counter(core for theirs in machine.allgather(cores) for core in theirs)
+    machine.Free()
+    return max(int(sum(1 / users[core] for core in cores) + 1e-9), 1)
+
+
+class Ranks:
+    """Calls the methods of an object that every process has a part of. This base is one process."""
+
+    rank, size = 0, 1
+
+    def lead(self, part: Any, function: Callable[[], Value]) -> Value:
+        """Run `function` on the first rank while all serve `each`. All get its value or error."""
+        return function()
+
+    def each(self, part: Any, name: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Call the method `name` of every rank's part with that rank's arguments."""
+        return [getattr(part, name)(*arguments[0])]
+
+    def close(self) -> None:
+        """Release the communicator."""
+
+
+class _Failure(NamedTuple):
+    """An exception in a form that can travel."""
+
+    error: BaseException
+    cause: str
+
+    @classmethod
+    def of(cls, error: BaseException) -> "_Failure":
+        cause = "".join(traceback.format_exception(error.__cause__ or error))
+        try:
+            return cls(pickle.loads(pickle.dumps(error)), cause)
+        except Exception:
+            return cls(ScenarioError(f"{type(error).__name__}: {error}"), cause)
+
+    def restored(self) -> BaseException:
+        if not isinstance(self.error, InputError | Stopped):
+            self.error.__cause__ = RemoteTraceback("\n" + self.cause.rstrip())
+        return self.error
+
+
+class RemoteTraceback(Exception):
+    """The traceback of an exception on another rank."""
+
+
+class MpiRanks(Ranks):
+    """Scatters each call's arguments and gathers its results.
+
+    Only the first rank takes decisions, so ranks cannot drift apart over a clock or a rounding.
+    """
+
+    def __init__(self, comm: Any, clock: Clock) -> None:
+        self._comm, self._clock = comm.Dup(), clock
+        self.rank, self.size = comm.rank, comm.size
+        self._alarms_heard = 0
+
+    def lead(self, part: Any, function: Callable[[], Value]) -> Value:
+        if self.rank == 0:
+            try:
+                value = function()
+            except BaseException as error:
+                self._command([(None, _Failure.of(error))] * self.size)
+                raise
+            self._command([(None, None)] * self.size)
+            self._comm.bcast(value)
+            return value
+        while (command := self._command(None))[0] is not None:
+            name, arguments, remaining, overtime = command
+            self._clock.set(remaining, overtime)
+            self._perform(part, name, arguments)
+        if command[1] is not None:
+            raise command[1].restored()
+        return self._comm.bcast(None)
+
+    def each(self, part: Any, name: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        clock = self._clock
+        clock.check()
+        self._command([(name, theirs, clock.remaining, clock.overtime) for theirs in arguments])
+        replies = self._perform(part, name, arguments[0])
+        failures = [reply for reply in replies if isinstance(reply, _Failure)]
+        for failure in failures:
+            if not isinstance(failure.error, Stopped):
+                raise failure.restored()
+            if failure.error.args == ("interrupted",):
+                clock.interrupt()
+        if failures:
+            raise Stopped
+        return replies
+
+    def close(self) -> None:
+        self._comm.Free()
+
+    def _command(self, commands: list[Any] | None) -> Any:
+        _await(self._comm.Ibarrier())
+        return self._comm.scatter(commands)
+
+    def _perform(self, part: Any, name: str, arguments: tuple[Any, ...]) -> list[Any]:
+        """Do this rank's share. A rank that cannot alarms the others, so that none works on."""
+        comm, alarms = self._comm, []
+        self._alarms_heard = 0
+        try:
+            with self._clock.watched_by(self._listen):
+                reply = getattr(part, name)(*arguments)
+        except BaseException as error:
+            reply = _Failure.of(
+                Stopped(self._clock.reason) if isinstance(error, Stopped) else error
+            )
+            if not self._alarms_heard:
+                alarms = [comm.isend(None, rank) for rank in range(self.size) if rank != self.rank]
+        mine, total = np.array([int(bool(alarms))]), np.zeros(1, dtype=int)
+        _await(comm.Iallreduce(mine, total))
+        for _ in range(total[0] - mine[0] - self._alarms_heard):
+            comm.recv()
+        for alarm in alarms:
+            alarm.wait()
+        return comm.gather(reply)
+
+    def _listen(self) -> None:
+        while self._comm.iprobe():
+            self._comm.recv()
+            self._alarms_heard += 1
+            self._clock.halt()
+
+
+def _await(request: Any) -> None:
+    """Wait asleep: MPI's own waits spin, and take the core from a rank that has work."""
+    start = time.monotonic()
+    while not request.Test():
+        time.sleep(min((time.monotonic() - start) / 20, 0.005))

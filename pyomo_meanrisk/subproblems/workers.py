@@ -1,0 +1,87 @@
+"""Threads that run solver calls while the main thread stays free to watch the clock."""
+
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+from .clock import Clock, Stopped
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_POLL = 0.02
+#: How long a cancelled solver gets to return. HiGHS can be deaf for many seconds in presolve.
+_PATIENCE = 0.4
+_abandoned: list[Future[Any]] = []
+
+
+def still_running() -> bool:
+    """Whether a call that was given up on is still running, which delays the interpreter's exit."""
+    return not all(future.done() for future in _abandoned)
+
+
+class Workers:
+    """A thread pool whose calls end when the clock stops."""
+
+    def __init__(self, count: int, clock: Clock, cancel: Callable[[], None]) -> None:
+        self.count = count
+        self._clock, self._cancel = clock, cancel
+        self._background: list[Future[Any]] = []
+        # Threads start on demand. The spare ones replace those that were abandoned.
+        self._executor = ThreadPoolExecutor(2 * count + 4, "meanrisk")
+
+    def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+        """Apply `function` to every item, handing out one item at a time."""
+        results: list[Any] = [None] * len(items)
+        queue, active = enumerate(items), [True]
+
+        def work() -> None:
+            for k, item in queue:
+                if self._clock.stopped or not active:
+                    raise Stopped
+                results[k] = function(item)
+
+        self._clock.check()
+        free = max(self.count - sum(not job.done() for job in self._background), 1)
+        try:
+            self._await([self._executor.submit(work) for _ in range(min(free, len(items)))])
+        finally:
+            active.clear()
+        return results
+
+    def call(self, function: Callable[[], Value]) -> Value:
+        """Run one call."""
+        return self.map(lambda _: function(), [None])[0]
+
+    def start(self, function: Callable[[], Value]) -> Future[Value]:
+        """Run a call in the background. It takes up one of the workers until it ends."""
+        self._background.append(self._executor.submit(function))
+        return self._background[-1]
+
+    def end(self, futures: Sequence[Future[Any]], cancel: Callable[[], None]) -> None:
+        """Cancel calls, and give up on those that do not return soon."""
+        deadline = time.monotonic() + _PATIENCE
+        pending = [future for future in futures if not future.done()]
+        while pending and time.monotonic() < deadline:
+            cancel()
+            pending = list(wait(pending, _POLL).not_done)
+        _abandoned[:] = [future for future in _abandoned if not future.done()] + pending
+
+    def close(self) -> None:
+        """Let the threads go."""
+        self._executor.shutdown(wait=False, cancel_futures=True)
+
+    def _await(self, futures: list[Future[None]]) -> None:
+        try:
+            while True:
+                done, pending = wait(futures, _POLL, FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+                if not pending:
+                    return
+                self._clock.check()
+        except BaseException:
+            self._clock.halt()
+            self.end(futures, self._cancel)
+            raise
