@@ -20,10 +20,9 @@ _QUIET = {"output_flag": False, "threads": 1}
 # HiGHS's defaults suit one large MILP. On a small one these steps cost more than the search.
 _SMALL_MILP = {
     "mip_heuristic_run_feasibility_jump": False,
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
-    "mip_allow_restart": False,
+    "mip_find_analytic_centre": False,
+    "mip_pool_soft_limit": 10,
     "mip_detect_symmetry": False,
 }
 _UNBOUNDED = (Status.kUnbounded, Status.kUnboundedOrInfeasible)
@@ -61,14 +60,15 @@ class Highs(Solver):
             if not hasattr(self._local, "highs") or "time_limit" in self._options:
                 self._local.highs = _instance(_SMALL_MILP)
             highs = self._local.highs
+            # Sub-MIP heuristics repay their cost only on the hard programs that come back
+            # without a node limit.
+            for name in ("mip_heuristic_run_rins", "mip_heuristic_run_rens"):
+                highs.setOptionValue(name, request.node_limit is None)
         gaps = {"mip_rel_gap": request.gap, "mip_abs_gap": max(request.absolute_gap, 1e-9)}
-        for name, value in (gaps | self._options).items():
+        nodes = {"mip_max_nodes": min(request.node_limit or highspy.kHighsIInf, highspy.kHighsIInf)}
+        for name, value in (gaps | nodes | self._options).items():
             highs.setOptionValue(name, value)
         _load(highs, program)
-        if request.start is not None and program.integer.any():
-            start = highspy.HighsSolution()
-            start.col_value = request.start.tolist()
-            highs.setSolution(start)
         status = self.run(highs, cancellable=request.monitor is None)
         return _solution(highs, status, program)
 
@@ -185,8 +185,6 @@ def _attach(highs: _Highs, monitor: Monitor, integer: bool) -> None:
             reply.setSolution(start)
 
     monitor.stoppers.append(lambda: _cancel(highs))
-    if monitor.node_limit is not None:
-        highs.setOptionValue("mip_max_nodes", min(monitor.node_limit, highspy.kHighsIInf))
     if integer:
         highs.setCallback(callback, None)
         highs.startCallback(_Callback.kCallbackMipImprovingSolution)

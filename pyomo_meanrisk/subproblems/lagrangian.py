@@ -34,6 +34,7 @@ class Subproblem(NamedTuple):
     gap: float
     #: Per unit of probability.
     absolute_gap: float
+    node_limit: int
     #: Whether to solve only the LP relaxation.
     relaxed: bool = False
 
@@ -58,7 +59,12 @@ class Group:
         program = replace(base, cost=cost / scale, offset=offset / scale).within(*common.box)
         if common.relaxed:
             program = program.relaxed()
-        request = Request(common.gap, common.absolute_gap, key=None if common.relaxed else id(self))
+        request = Request(
+            common.gap,
+            common.absolute_gap,
+            key=None if common.relaxed else id(self),
+            node_limit=common.node_limit,
+        )
         solution = self._solver.solve(program, request)
 
         x, costs, z = np.full(first, np.nan), np.full(len(self._p), np.nan), solution.values

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._common import Flags, Floats
-from ..problem import Joined, Outline, Problem, Program
+from ..problem import INTEGRALITY, Joined, Outline, Problem, Program
 from .clock import Clock
 from .highs import Highs, Lp
 from .lagrangian import Proposals, Subproblem
@@ -102,7 +102,9 @@ class Pool:
         self.group = np.repeat(np.arange(len(sizes)), sizes)
         self.integer_recourse = any(layout.integer_recourse for layout in layouts)
         self.nonzeros = sum(layout.nonzeros for layout in layouts)
-        self.first_stage_rows = np.unique(np.vstack([a.first_stage_rows for a in layouts]), axis=0)
+        rows = np.unique(np.vstack([layout.first_stage_rows for layout in layouts]), axis=0)
+        #: Rows on the first stage alone: their coefficients, lower limit and upper limit.
+        self.first_stage_rows = _tightened(rows, outline.integer)
         self.loaded = True
 
     def relax(self, x: Floats) -> Relaxed:
@@ -113,10 +115,14 @@ class Pool:
         """The second-stage values of the last `relax`, as far as this process has them."""
         return [None] * len(self.p) if self.distributed else self._share.relaxed_recourse()
 
-    def price(self, x: Floats, chosen: Flags, gather_recourse: bool = False) -> Priced:
-        """The true costs of the `chosen` scenarios at the decision `x`."""
+    def price(
+        self, x: Floats, chosen: Flags, node_limit: int | None = None, gather_recourse: bool = False
+    ) -> Priced:
+        """The costs of the `chosen` scenarios at the decision `x`: exact without a node limit."""
         keep = gather_recourse or not self.distributed
-        parts = self._each("price", [(x, part, keep) for part in _cut(chosen, self._starts)])
+        parts = self._each(
+            "price", [(x, part, node_limit, keep) for part in _cut(chosen, self._starts)]
+        )
         lower, upper, recourse = zip(*parts, strict=True)
         return Priced(
             np.concatenate(lower), np.concatenate(upper), [y for part in recourse for y in part]
@@ -180,6 +186,17 @@ class Pool:
 
 def _cut(array: Any, starts: Any) -> list[Any]:
     return [array[start:end] for start, end in pairwise(starts)]
+
+
+def _tightened(rows: Floats, integer: Flags) -> Floats:
+    """A sum of whole numbers can be held to whole limits."""
+    coefficients = rows[:, :-2]
+    whole = np.where(integer, coefficients == np.round(coefficients), coefficients == 0).all(axis=1)
+    rows[whole, -2], rows[whole, -1] = (
+        np.ceil(rows[whole, -2] - INTEGRALITY),
+        np.floor(rows[whole, -1] + INTEGRALITY),
+    )
+    return rows
 
 
 def _unit(magnitudes: Floats) -> float:

@@ -19,8 +19,8 @@ from .workers import Workers
 
 Value = TypeVar("Value")
 
-#: Nonzeros in one batch of LPs, and in one Lagrangian group of continuous scenarios.
-_BATCH_SIZE = 2500
+#: Nonzeros in one batch of LPs, and in one Lagrangian group.
+_BATCH_SIZE = 10_000
 _GROUP_SIZE = 400
 
 
@@ -98,7 +98,7 @@ class Share:
                 self._names.append(outline.scenarios[index])
         self._p = np.bincount(merged, p[list(self._indices)])
         integer = any(program.integer[first:].any() for program in self._programs)
-        self._group_starts = self._runs(0 if integer or outline.integer.any() else _GROUP_SIZE, 50)
+        self._group_starts = self._runs(_GROUP_SIZE, 50)
         nonzeros = sum(program.matrix.nnz for program in self._programs)
         return Layout(
             merged, np.diff(self._group_starts), integer, nonzeros, self._first_stage_rows()
@@ -116,12 +116,14 @@ class Share:
         """The second-stage values of the last `relax`."""
         return [values for batch in self._batches for values in batch.recourse()]
 
-    def price(self, x: Floats, chosen: Flags, keep_recourse: bool) -> Priced:
-        """Solve the `chosen` scenarios to optimality with the first stage fixed at `x`."""
+    def price(
+        self, x: Floats, chosen: Flags, node_limit: int | None, keep_recourse: bool
+    ) -> Priced:
+        """Solve the `chosen` scenarios with the first stage fixed at `x`."""
 
         def solve(j: int) -> tuple[float, float, Floats | None]:
             program = self._programs[j].within(x, x)
-            solution = self.solver.solve(program, Request(key=j))
+            solution = self.solver.solve(program, Request(key=("price", j), node_limit=node_limit))
             if solution.values is None or solution.unbounded:
                 return solution.bound, -np.inf if solution.unbounded else np.inf, None
             z = program.rounded(solution.values)

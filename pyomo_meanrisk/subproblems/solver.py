@@ -39,13 +39,12 @@ INFEASIBLE = Solution(math.inf)
 
 @dataclass
 class Monitor:
-    """A line to one long solve. A solver without callbacks uses only `node_limit`."""
+    """A line to one long solve. A solver without callbacks leaves it unused."""
 
     on_bound: Callable[[float, int], None]
     on_solution: Callable[[Floats], None]
     #: A better solution from elsewhere, if there is a new one.
     next_start: Callable[[], Floats | None]
-    node_limit: int | None = None
     #: The solver puts here what ends this one call.
     stoppers: list[Callable[[], None]] = field(default_factory=list)
 
@@ -63,7 +62,8 @@ class Request:
     absolute_gap: float = 0.0
     #: Names a program that comes back with other costs and bounds, for solvers that keep it.
     key: Hashable = None
-    start: Floats | None = None
+    #: Where to give up with the bound and solution so far. Only HiGHS heeds it.
+    node_limit: int | None = None
     #: Given for the one big program, which gets the solver's default settings.
     monitor: Monitor | None = None
     #: Set on a second attempt, which should differ from the first.

@@ -1,0 +1,146 @@
+"""The proximal bundle method, which maximizes the dual function over one box."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common import Floats
+from ...subproblems import Proposals
+from ..progress import NOISE, Evaluation
+from ..proposals import spread
+from .bundle import Bundle
+from .function import DualFunction, Pass, Prices
+from .master import Scales, Step, propose_step
+
+
+class Inheritance(NamedTuple):
+    """What a node leaves to its children."""
+
+    dual: DualFunction
+    center: Pass
+    bundle: Bundle
+    scales: Scales
+    length: float
+
+
+class Ascent:
+    """Moves its center to each trial point that gains a fair part of what the model promised."""
+
+    def __init__(
+        self, dual: DualFunction, parent: Inheritance | None = None, first: Pass | None = None
+    ) -> None:
+        """Begin where `parent` ended, or else with the pass `first`, or else at the origin."""
+        self.dual, self._search = dual, dual.search
+        self._group = dual.search.pool.group
+        self.passes, self._misses = 0, 0
+        self._usage: tuple[Bundle, Floats] | None = None
+        gap = self._search.progress.gap / 4
+        if parent is None:
+            self.center = first or dual(dual.origin(), gap=gap)
+            self.bundle = Bundle.of(self.center.proposals, self._group)
+            self.scales, self.length = self._measure_spread()
+        else:
+            _, center, bundle, self.scales, self.length = parent
+            prices, same = center.prices, parent.dual.formula == dual.formula
+            if len(prices.weights) != len(dual.formula.coupled):
+                prices = prices._replace(weights=dual.origin().weights)
+            self.center = dual(
+                prices, absolute_gap=self._accuracy(0), known=center.proposals if same else None
+            )
+            self.bundle = bundle.within(dual.box) + Bundle.of(self.center.proposals, self._group)
+        self.latest, self.bound = self.center, self.center.bound
+
+    def inheritance(self) -> Inheritance:
+        """The state to hand down."""
+        return Inheritance(self.dual, self.center, self.bundle, self.scales, self.length)
+
+    def step(self, tolerance: float) -> bool:
+        """Try the model's best point. Returns False instead if it promises less than `tolerance`."""
+        if not len(self.bundle):
+            return False
+        step = self._propose(self.length)
+        if math.isfinite(self.center.bound) and self._promise(step) <= tolerance:
+            # A short step promises little wherever it starts, so ask again with a long one.
+            step = self._propose(10 * self.length)
+            if self._promise(step) <= 2 * tolerance:
+                return False
+            self.length *= 10
+        self.bundle = self.bundle.aged(step.usage, self.dual.shares)
+        before, promise = self.center.bound, self._promise(step)
+        gain = (
+            self.visit(step.prices, promise).bound - before
+            if math.isfinite(before)
+            else self._escape(step)
+        )
+        self._adapt(gain / promise if promise > 0 else 0.0)
+        return True
+
+    def visit(self, prices: Prices, promise: float = 0.0) -> Pass:
+        """Evaluate admissible prices, learn from them, and move there if they gain enough."""
+        self.latest = trial = self.dual(prices, absolute_gap=self._accuracy(promise))
+        self.passes += 1
+        self.bundle += Bundle.of(trial.proposals, self._group)
+        self.bound = max(self.bound, trial.bound)
+        if trial.bound > self.center.bound + 0.05 * promise:
+            self.center = trial
+        return trial
+
+    def learn(self, evaluation: Evaluation) -> None:
+        """An evaluated decision is a feasible point of every subproblem."""
+        groups = len(self.dual.shares)
+        x = np.tile(evaluation.x, (groups, 1))
+        points = Proposals(np.zeros(groups), x, evaluation.upper, np.zeros(groups, dtype=bool))
+        self.bundle += Bundle.of(points, self._group).within(self.dual.box)
+
+    def mixture(self) -> tuple[Floats, Floats]:
+        """The proposals that the dual's optimum mixes, and their weights."""
+        if self._usage is not None:
+            bundle, usage = self._usage
+            used = ~bundle.ray & (usage > 1e-5 * self.dual.shares[bundle.group])
+            if used.any():
+                return bundle.x[used], usage[used] / usage[used].sum()
+        return self.proposals(self.center)
+
+    def proposals(self, at: Pass) -> tuple[Floats, Floats]:
+        """The first stages of one pass, and their weights."""
+        found = ~at.proposals.rays & np.isfinite(at.proposals.x).all(axis=1)
+        shares = self.dual.shares[found]
+        return at.proposals.x[found], shares / (shares.sum() or 1)
+
+    def _propose(self, length: float) -> Step:
+        step = propose_step(self.bundle, self.dual, self.center.prices, self.scales, length)
+        self._usage = self.bundle, step.usage
+        return step
+
+    def _promise(self, step: Step) -> float:
+        return step.gain if math.isfinite(step.gain) else 0.0
+
+    def _escape(self, step: Step) -> float:
+        """From a center without a bound, any step is progress."""
+        self.center = self.visit(step.prices)
+        return 0.2 * step.gain
+
+    def _adapt(self, ratio: float) -> None:
+        self._misses = self._misses + 1 if ratio < 0 else 0
+        if ratio > 0.45:
+            self.length *= 4 if ratio > 0.8 else 2
+        elif self._misses >= 3 or ratio < -3:
+            self.length, self._misses = self.length / 2, 0
+
+    def _accuracy(self, promise: float) -> float:
+        """Far from the optimum, subproblems need not be solved to the last digit."""
+        return max(self._search.progress.tolerance / 10, promise / 100, NOISE / 100)
+
+    def _measure_spread(self) -> tuple[Scales, float]:
+        x, weights = self.proposals(self.center)
+        costs = self.center.proposals.costs
+        costs = costs[np.isfinite(costs) & (self._search.pool.p > 0)]
+        width = self.dual.box.upper - self.dual.box.lower
+        size = np.where(np.isfinite(width), width, np.inf)
+        size = np.minimum(size, np.maximum(np.abs(x).max(axis=0, initial=0), 1))
+        deviation = np.maximum(spread(x, weights)[1], np.maximum(size / 4, 1e-6))
+        cost = (
+            max(float(costs.std()), 1e-3 * float(np.abs(costs).max()), 1e-3) if costs.size else 1.0
+        )
+        return Scales(deviation, cost), cost / max(np.count_nonzero(width), 1)

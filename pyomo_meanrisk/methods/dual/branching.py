@@ -1,0 +1,31 @@
+"""Split a box where the scenarios' proposals disagree."""
+
+import math
+
+import numpy as np
+
+from ..._common import Flags, Floats
+from ...problem import Box
+
+#: A continuous variable is not split below this width, relative to its size.
+_NARROWEST = 1e-7
+
+
+def split(box: Box, integer: Flags, x: Floats, weights: Floats, scale: Floats) -> tuple[Box, ...]:
+    """Two boxes that cover `box` and part the proposals `x`; none if it cannot be split."""
+    center = np.clip(weights @ x, *box)
+    disagreement = weights @ np.abs(x - center) / scale
+    width = box.upper - box.lower
+    splittable = width > np.where(integer, 0.5, _NARROWEST * np.maximum(np.abs(center), 1))
+    disagreement[~splittable] = 0
+    if disagreement.max(initial=0) > 1e-6:
+        k = int(np.argmax(disagreement * np.where(integer, 3, 1)))
+    elif (splittable & integer).any():
+        # The proposals agree, yet the bound falls short: close in on their decision.
+        k = int(np.argmax(np.where(integer, width, 0)))
+    else:
+        return ()
+    if not integer[k]:
+        return box.split(k, center[k], center[k])
+    below = min(math.floor(center[k] + 1e-9), box.upper[k] - 1)
+    return box.split(k, below, below + 1)

@@ -1,0 +1,52 @@
+"""The small box around the root's proposals, where the extensive form is easy.
+
+The Lagrangian bound prunes the boxes around it quickly, but closes slowly on continuous variables
+near the optimum. A MILP solver is the other way round: inside a small box, presolve and its cuts
+settle most of every scenario.
+"""
+
+import math
+
+import numpy as np
+
+from ..._common import Floats
+from ...problem import Box
+from ..extensive import Job
+from ..proposals import spread
+from ..search import Search
+
+#: With more sides than this, the boxes around the core would cost more than it saves.
+_MOST_SIDES = 30
+
+
+class Core:
+    """Solves the extensive form within one standard deviation of the proposals, in the background."""
+
+    def __init__(self, search: Search, x: Floats, weights: Floats, scale: Floats) -> None:
+        outline = search.pool.outline
+        center, reach = spread(x, weights)
+        reach = np.where(outline.integer, reach, np.maximum(reach, scale / 2))
+        self.box = Box(outline.snap(center - reach), outline.snap(center + reach))
+        self._integer, self._bound = outline.integer, -math.inf
+        self.job = Job(search, self.box, self._prove)
+
+    def bound(self, box: Box) -> float:
+        """What the solver has proven so far of the decisions in `box`."""
+        return self._bound if self.box.holds(np.array(box)).all() else -math.inf
+
+    def carve(self, box: Box) -> tuple[Box, ...]:
+        """Boxes that cover `box`, the core first; none if they would be too many."""
+        around = []
+        # Whole variables first: their boxes prune at once, and then stay out of all the others.
+        for k in np.argsort(~self._integer, kind="stable"):
+            step, lower, upper = float(self._integer[k]), self.box.lower[k], self.box.upper[k]
+            if box.lower[k] < lower:
+                below, box = box.split(k, lower - step, lower)
+                around.append(below)
+            if box.upper[k] > upper:
+                box, above = box.split(k, upper, upper + step)
+                around.append(above)
+        return (box, *around) if 0 < len(around) <= _MOST_SIDES else ()
+
+    def _prove(self, bound: float) -> None:
+        self._bound = max(self._bound, bound)

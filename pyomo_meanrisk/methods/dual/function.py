@@ -1,0 +1,122 @@
+"""The Lagrangian dual function (23), in the multipliers and the risk weights together."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common import Floats
+from ...measures import Formula
+from ...problem import Box
+from ...subproblems import Proposals, Subproblem
+from ..search import Search
+
+
+class Prices(NamedTuple):
+    """A point of the dual."""
+
+    #: By group, on its copy of x. They sum to the first-stage cost outside the measure.
+    multipliers: Floats
+    #: For each coupled hinge, its weights h by scenario. They make q, the risk-adjusted probabilities.
+    weights: tuple[Floats, ...]
+
+
+class Pass(NamedTuple):
+    """The dual function at one point."""
+
+    prices: Prices
+    proposals: Proposals
+    #: A proven bound on the objective over the box.
+    bound: float
+
+
+@dataclass(frozen=True, eq=False)
+class DualFunction:
+    """Bounds `formula` over `box`, for any prices at all."""
+
+    search: Search
+    formula: Formula
+    box: Box
+    #: Hard subproblems stop here with the bound that they have.
+    node_limit: int = 300
+
+    @property
+    def separable(self) -> Formula:
+        """The part of the formula that stays inside the subproblems."""
+        return Formula(self.formula.mean, self.formula.targets)
+
+    @property
+    def shares(self) -> Floats:
+        """Each group's probability; one that has none still needs multipliers of a usual size."""
+        pool = self.search.pool
+        shares = np.bincount(pool.group, pool.p)
+        shares = np.maximum(shares, 1e-3 / len(shares))
+        return shares / shares.sum()
+
+    def origin(self) -> Prices:
+        """No multipliers and even weights: the wait-and-see problem."""
+        p, first = self.search.pool.p, len(self.box.lower)
+        weights = tuple(np.zeros(len(p)) for _ in self.formula.coupled)
+        return self.admissible(Prices(np.zeros((len(self.shares), first)), weights))
+
+    def admissible(self, prices: Prices) -> Prices:
+        """The nearest prices that give a valid bound, whatever produced these."""
+        p, hinges = self.search.pool.p, self.formula.coupled
+        excess = prices.multipliers.sum(axis=0) - self.search.objective.outside
+        weights = tuple(
+            hinge.project(h, p) for hinge, h in zip(hinges, prices.weights, strict=True)
+        )
+        return Prices(prices.multipliers - np.outer(self.shares, excess), weights)
+
+    def slopes(self, prices: Prices) -> Floats:
+        """What the weights add to each scenario's probability."""
+        p = self.search.pool.p
+        pairs = zip(self.formula.coupled, prices.weights, strict=True)
+        return sum((hinge.minorant(h, p)[0] for hinge, h in pairs), np.zeros(len(p)))
+
+    def __call__(
+        self,
+        prices: Prices,
+        *,
+        gap: float = 0.0,
+        absolute_gap: float = 0.0,
+        relaxed: bool = False,
+        known: Proposals | None = None,
+    ) -> Pass:
+        """Solve the subproblems.
+
+        `known` are the answers at the same prices over a larger box. Those that lie in this box
+        cannot have changed.
+        """
+        pool = self.search.pool
+        chosen = np.ones(len(self.shares), dtype=bool)
+        if known is not None:
+            chosen = known.rays | ~self.box.holds(known.x) | np.isneginf(known.bounds)
+        common = Subproblem(self.separable, self.box, gap, absolute_gap, self.node_limit, relaxed)
+        proposals = pool.lagrange(common, self.slopes(prices), prices.multipliers, chosen)
+        if known is not None:
+            new, proposals = proposals, Proposals(*(array.copy() for array in known))
+            proposals.bounds[chosen] = np.maximum(new.bounds, known.bounds[chosen])
+            proposals.x[chosen], proposals.rays[chosen] = new.x, new.rays
+            proposals.costs[chosen[pool.group]] = new.costs
+        bounds = proposals.bounds
+        total = np.inf if np.isposinf(bounds).any() else float(bounds.sum())
+        return Pass(prices, proposals, total + self.formula.constant)
+
+    def floors(self, at: Pass, x: Floats) -> Floats:
+        """Lower bounds on the scenario costs of a decision in the box, from one pass."""
+        pool, formula = self.search.pool, self.formula
+        floors = np.full(len(pool.p), -np.inf)
+        if len(self.shares) < len(pool.p) or not self.box.holds(x):
+            return floors
+        # Each subproblem says that an increasing convex function of the cost is at least `least`.
+        least = at.proposals.bounds - at.prices.multipliers @ x
+        slope = formula.mean * pool.p + self.slopes(at.prices)
+        usable = (slope > 1e-3 * pool.p) & (pool.p > 0)
+        least, slope, p = least[usable], slope[usable], pool.p[usable]
+        floor = least / slope
+        for hinge in sorted(formula.targets, key=lambda hinge: hinge.target):
+            least, slope = least + hinge.scale * p * hinge.target, slope + hinge.scale * p
+            floor = np.minimum(floor, least / slope)
+        floors[usable] = floor - 1e-6 * (1 + np.abs(floor))
+        return floors

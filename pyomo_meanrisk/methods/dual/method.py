@@ -1,0 +1,171 @@
+"""Branch and bound on the first stage, with Lagrangian bounds."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common import Floats
+from ...measures import Formula
+from ...problem import Box
+from .. import extensive
+from ..proposals import propose, spread
+from ..search import Search
+from ..tree import Node, Tree
+from .ascent import Ascent, Inheritance
+from .branching import split
+from .core import Core
+from .function import DualFunction, Pass
+from .polish import Polisher, may_join
+
+NAME = "dual"
+BOUNDS = ("risk-adjusted", "wait-and-see", "expectation")
+
+_MOST_PASSES_AT_ROOT = 300
+_MOST_PASSES = 25
+#: Passes that may go into finding multipliers at which every subproblem is bounded.
+_MOST_PASSES_WITHOUT_BOUND = 20
+
+
+class _State(NamedTuple):
+    bound: str
+    parent: Inheritance | None
+
+
+def run(search: Search) -> None:
+    """Solve the problem."""
+    _Dual(search).run()
+
+
+def begin_ascent(search: Search, bound: str, box: Box, parent: Inheritance | None = None) -> Ascent:
+    """The bundle method for one of the three bounds over `box`."""
+    formula = search.objective.formula
+    if bound == "expectation":
+        formula = formula.expectation_bound()
+    elif bound == "wait-and-see" and formula.coupled:
+        formula = formula.wait_and_see_bound(_wait_and_see(search, box))
+    return Ascent(DualFunction(search, formula, box), parent)
+
+
+def _wait_and_see(search: Search, box: Box) -> float:
+    """The η of Lemma 4.1: a proven lower bound on E f over the box."""
+    dual = DualFunction(search, Formula(1.0), box)
+    none = dual.origin()
+    return dual(none._replace(multipliers=0 * none.multipliers), gap=search.progress.gap / 4).bound
+
+
+class _Dual:
+    def __init__(self, search: Search) -> None:
+        self.search, self.progress, self.outline = search, search.progress, search.pool.outline
+        self.tree = Tree(search, NAME)
+        self.polisher = Polisher(search)
+
+        self.core: Core | None = None
+
+    def run(self) -> None:
+        try:
+            while node := self.tree.pop_best():
+                self.explore(node)
+                if node.bound == -math.inf:
+                    return extensive.take_over(
+                        self.search, "no multipliers gave every scenario a bound"
+                    )
+        finally:
+            if self.core is not None:
+                self.core.job.end()
+
+    def explore(self, node: Node) -> None:
+        bound, parent = node.state or _State(self.search.bound, None)
+        if np.array_equal(*node.box):
+            evaluation = self.search.evaluate(node.box.lower)
+            return self.tree.raise_bound(node, self.search.least_value(evaluation))
+        if parent is None:
+            self.tree.raise_bound(node, self.quick_bound(node))
+        if not self.prunes(node, -math.inf):
+            ascent = begin_ascent(self.search, bound, node.box, parent)
+            self.maximize(node, ascent)
+            if math.isfinite(node.bound) and not self.prunes(node, ascent.bound):
+                self.branch(node, bound, ascent)
+
+    def prunes(self, node: Node, bound: float) -> bool:
+        """Note a bound for the node, and say if all that is proven of it prunes it."""
+        self.tree.raise_bound(
+            node, max(bound, self.core.bound(node.box) if self.core else -math.inf)
+        )
+        return self.progress.prunes(node.bound)
+
+    def quick_bound(self, node: Node) -> float:
+        """The scenarios' LP relaxations, for a run that ends before one pass of MILPs does."""
+        if not self.search.pool.integer_recourse:
+            return -math.inf
+        dual = DualFunction(
+            self.search, self.search.objective.formula.expectation_bound(), node.box
+        )
+        return dual(dual.origin(), relaxed=True).bound
+
+    def maximize(self, node: Node, ascent: Ascent) -> None:
+        """Raise the node's bound until it prunes or levels off, and try decisions on the way."""
+        most = _MOST_PASSES if node.depth else _MOST_PASSES_AT_ROOT
+        next_try = 0 if self.progress.best is None else 6
+        while not self.prunes(node, ascent.bound):
+            if ascent.passes >= next_try:
+                self.try_decisions(ascent)
+                next_try = ascent.passes + 6
+            limit = most if math.isfinite(ascent.bound) else _MOST_PASSES_WITHOUT_BOUND
+            if ascent.passes >= limit or not ascent.step(self.tolerance(node, ascent)):
+                return self.try_decisions(ascent)
+
+    def tolerance(self, node: Node, ascent: Ascent) -> float:
+        """The gain below which branching is the better use of a pass."""
+        least = self.progress.tolerance / 4
+        if not math.isfinite(ascent.bound):
+            return least
+        missing = min(self.progress.incumbent - ascent.bound, abs(ascent.bound))
+        return max(
+            least, 0.1 * missing if node.depth else min(0.02 * missing, 5e-5 * abs(ascent.bound))
+        )
+
+    def try_decisions(self, ascent: Ascent) -> None:
+        """The paper's two proposals, from the dual's mixture and from its center; then polish."""
+        x, weights = ascent.mixture()
+        decisions = [
+            *propose(self.outline, x, weights),
+            *propose(self.outline, *ascent.proposals(ascent.center)),
+        ]
+        if may_join(self.search) and len(x):
+            # Integer recourse needs thresholds met, and an average misses half of them.
+            center, deviation = spread(x, weights)
+            decisions += [
+                self.outline.snap(center + side * deviation * ~self.outline.integer)
+                for side in (0.5, -0.5)
+            ]
+        for decision in decisions:
+            ascent.learn(
+                self.search.evaluate(decision, ascent.dual.floors(ascent.center, decision))
+            )
+        for evaluation in self.polisher.improve():
+            ascent.learn(evaluation)
+
+    def wants_core(self, bound: str) -> bool:
+        """The core needs a worker of its own, and is no part of the paper's two algorithms."""
+        search = self.search
+        return (
+            bound == BOUNDS[0]
+            and may_join(search)
+            and search.pool.capacity > 1
+            and search.node_limit != 1
+        )
+
+    def branch(self, node: Node, bound: str, ascent: Ascent) -> None:
+        x, weights = ascent.mixture()
+        boxes = split(node.box, self.outline.integer, x, weights, ascent.scales.x)
+        if node.depth == 0 and self.wants_core(bound) and len(x):
+            self.core = Core(self.search, x, weights, ascent.scales.x)
+            boxes = self.core.carve(node.box) or boxes
+        widths = (node.box.upper - node.box.lower)[self.outline.integer]
+        if bound != BOUNDS[0] and (not boxes or not widths.any() or np.isinf(widths).any()):
+            # The paper's two bounds stay short of the objective even at a single decision, and
+            # here branching would never end in single decisions.
+            bound, boxes = BOUNDS[0], boxes or (node.box,)
+        if boxes:
+            self.tree.branch(node, boxes, _State(bound, ascent.inheritance()))

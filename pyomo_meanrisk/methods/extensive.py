@@ -1,0 +1,172 @@
+"""The extensive form: one sparse MILP, (17), (19) or (21), for the solver."""
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import wait
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._common import Floats
+from ..problem import Box, Program
+from ..subproblems import Monitor, Request, Solution, Solver
+from .progress import NOISE, Evaluation
+from .search import Search
+
+NAME = "extensive"
+
+
+def run(search: Search) -> None:
+    """Solve the extensive form, and price its incumbents meanwhile if a worker is free."""
+    pool, progress = search.pool, search.progress
+    with running(search) as job:
+        priced = None
+        while not job.wait(0.02):
+            pool.clock.check()
+            # Its recourse may be poor, and a time limit leaves little time to find that out.
+            if pool.capacity > 1 and (best := progress.best) and best is not priced:
+                search.evaluator.complete(priced := best, progress)
+
+
+def take_over(search: Search, reason: str) -> None:
+    """Finish for a decomposition that has found no bound, mostly because there is none."""
+    search.method = NAME
+    search.notes.append(f"Turned to the extensive form because {reason}.")
+    run(search)
+
+
+@contextmanager
+def running(search: Search) -> Iterator["Job"]:
+    """Keep the solver at work on the extensive form, sharing incumbents and bounds with it."""
+    job = Job(search)
+    try:
+        yield job
+    finally:
+        job.end()
+
+
+class Job:
+    """The extensive form in the hands of one worker.
+
+    Over a `box` that is only part of the first stage, its bounds go to `prove`.
+    """
+
+    def __init__(
+        self, search: Search, box: Box | None = None, prove: Callable[[float], None] | None = None
+    ) -> None:
+        self._search, self._form, self._box = search, Form(search), box
+        self._prove = prove or partial(search.progress.prove, method=NAME)
+        self._shared: Evaluation | None = None
+        self._nodes = 0
+        self._heard = True
+        self._monitor = Monitor(self._on_bound, self._on_solution, self._next_start)
+        self._future = search.pool.start(self._solve)
+
+    def wait(self, seconds: float) -> bool:
+        """Whether the solve has ended, after waiting that long for it. Raises its error."""
+        if wait([self._future], seconds).not_done:
+            return False
+        self._future.result()
+        return True
+
+    def end(self) -> None:
+        """Stop the solve, and take no more word from it."""
+        self._search.pool.end(self._future, self._monitor.cancel)
+        self._heard = False
+
+    def _solve(self, solver: Solver) -> None:
+        search, program = self._search, self._form.program
+        if self._box is not None:
+            program = program.within(*self._box)
+        # A shade tighter, since the solver's gap is measured before its solution is rounded.
+        request = Request(
+            0.999 * search.progress.gap,
+            NOISE / 2,
+            node_limit=search.node_limit,
+            monitor=self._monitor,
+        )
+        solution = solver.solve(program, request)
+        if not self._heard:
+            return
+        if solution.values is not None:
+            self._on_solution(self._form.mended(solution.values, solver))
+        self._conclude(solution)
+
+    def _conclude(self, solution: Solution) -> None:
+        search, progress = self._search, self._search.progress
+        if solution.unbounded:
+            progress.declare_unbounded()
+        elif not solution.infeasible or progress.best is None or self._box is not None:
+            self._on_bound(solution.bound, solution.nodes)
+        if search.node_limit is not None and solution.nodes >= search.node_limit:
+            search.hit_limit = True
+
+    def _on_bound(self, bound: float, nodes: int) -> None:
+        if self._heard:
+            progress = self._search.progress
+            progress.nodes += max(nodes - self._nodes, 0)
+            self._nodes = max(nodes, self._nodes)
+            self._prove(bound)
+
+    def _on_solution(self, z: Floats) -> None:
+        evaluation = self._form.evaluation(z) if self._heard else None
+        if evaluation is not None and self._search.progress.offer(evaluation):
+            self._shared = evaluation
+
+    def _next_start(self) -> Floats | None:
+        best = self._search.progress.best
+        if best is None or best is self._shared:
+            return None
+        self._shared = best
+        return self._form.point(best)
+
+
+class Form:
+    """The extensive form of a search, and the way between its points and decisions."""
+
+    def __init__(self, search: Search) -> None:
+        self._search, self.joined = search, search.pool.joined
+        objective = search.objective
+        program = search.pool.call(lambda: self.joined.under(objective.formula, objective.p))
+        cost = program.cost.copy()
+        cost[: len(objective.outside)] += objective.outside
+        self.program = replace(program, cost=cost)
+
+    def evaluation(self, z: Floats) -> Evaluation | None:
+        """The decision and the feasible costs in a solver's point, if it survives rounding."""
+        joined, base = self.joined, self.joined.program
+        z = base.rounded(z[: joined.starts[-1]])
+        if not base.admits(z):
+            return None
+        x, *recourse = np.split(z, joined.starts[:-1])
+        costs = joined.scenario_costs(z)
+        return Evaluation(x, np.full(len(costs), -math.inf), costs, dict(enumerate(recourse)))
+
+    def point(self, evaluation: Evaluation) -> Floats | None:
+        """An evaluated decision as a point of the program, if its recourse is at hand."""
+        objective, recourse = self._search.objective, dict(evaluation.recourse)
+        count = len(objective.p)
+        if len(recourse) < count:
+            return None
+        z = np.concatenate([evaluation.x, *(recourse[j] for j in range(count))])
+        return np.concatenate(
+            [z, objective.formula.lift(self.joined.scenario_costs(z), objective.p)[count:]]
+        )
+
+    def with_integers_fixed(self, z: Floats) -> Program:
+        """The LP that is left when the integer variables keep their values in `z`."""
+        program, whole = self.program, self.program.rounded(z)
+        return replace(
+            program.relaxed(),
+            lower=np.where(program.integer, whole, program.lower),
+            upper=np.where(program.integer, whole, program.upper),
+        )
+
+    def mended(self, z: Floats, solver: Solver) -> Floats:
+        """`z`, with its continuous part solved again if that leans on a nearly whole number."""
+        if self.evaluation(z) is None:
+            again = solver.solve(self.with_integers_fixed(z), Request()).values
+            return z if again is None else again
+        return z

@@ -1,0 +1,85 @@
+"""The master for a small integer first stage: a bound for every single decision.
+
+Recourse costs are often steep between whole numbers, and then an LP master branches nearly down to
+single decisions anyway, with a solve for each.
+"""
+
+import math
+
+import numpy as np
+
+from ..._common import Floats
+from ...problem import Box, Outline
+from ..progress import NOISE
+from ..search import Search
+from .cuts import Cuts
+from .master import Estimate
+
+_MOST_DECISIONS = 2**17
+
+
+def decision_count(outline: Outline) -> float:
+    """How many decisions the box holds; infinite with a continuous variable."""
+    lower, upper = outline.box
+    sizes = np.where(outline.integer | (lower == upper), upper - lower + 1, math.inf)
+    return float(2 ** min(np.log2(sizes).sum(), 1000))
+
+
+class TableMaster:
+    """Offers the decision whose cuts promise the most."""
+
+    def __init__(self, search: Search, cuts: Cuts) -> None:
+        self._search, self._cuts = search, cuts
+        self._lower, upper = search.pool.outline.box
+        self._free = np.flatnonzero(self._lower < upper)
+        self._shape = tuple((upper - self._lower + 1)[self._free].astype(int))
+        self._bounds = np.full(math.prod(self._shape), -math.inf)
+        self._feasibility_cuts = 0
+        for row in search.pool.first_stage_rows:
+            values = self._at_all(row[:-2], 0.0)
+            self._bounds[(values < row[-2] - NOISE) | (values > row[-1] + NOISE)] = math.inf
+
+    @staticmethod
+    def suits(outline: Outline) -> bool:
+        """Whether the decisions are few enough to list."""
+        return decision_count(outline) <= _MOST_DECISIONS
+
+    def solve(self, box: Box) -> Estimate:
+        """The least bound and its decision. The box is the whole, since no point is fractional."""
+        return self._search.pool.call(self._solve)
+
+    def exclude(self, x: Floats) -> None:
+        """Strike out a decision that has been dealt with."""
+        steps = tuple((x - self._lower)[self._free].astype(int))
+        self._bounds[np.ravel_multi_index(steps, self._shape) if steps else 0] = math.inf
+
+    def _solve(self) -> Estimate:
+        objective, bounds = self._search.objective, self._bounds
+        for row in self._cuts.feasibility[self._feasibility_cuts :]:
+            bounds[self._at_all(row[:-1], row[-1]) > NOISE] = math.inf
+        self._feasibility_cuts = len(self._cuts.feasibility)
+        while True:
+            # Of equals the last, which has the most of everything and is the likeliest to be feasible.
+            best = len(bounds) - 1 - int(np.argmin(bounds[::-1]))
+            bound, x = float(bounds[best]), self._lower.copy()
+            x[self._free] += np.unravel_index(best, self._shape)
+            if bound == math.inf:
+                return Estimate(bound, None)
+            if (
+                not len(self._cuts)
+                or self._search.progress.prunes(bound)
+                or self._search.pool.clock.stopped
+            ):
+                return Estimate(bound, x)
+            row = self._cuts.aggregate(x, objective.formula, objective.p)
+            values = self._at_all(row[:-1] + objective.outside, row[-1])
+            if values[best] <= bound:
+                return Estimate(bound, x)
+            np.maximum(bounds, values, out=bounds)
+
+    def _at_all(self, slopes: Floats, constant: float) -> Floats:
+        """slopes · x + constant at every decision."""
+        values = np.array([slopes @ self._lower + constant])
+        for k, size in zip(self._free[::-1], self._shape[::-1], strict=True):
+            values = (slopes[k] * np.arange(size)[:, None] + values).ravel()
+        return values

@@ -1,0 +1,146 @@
+"""The one keeper of the incumbent and the bound."""
+
+import math
+import threading
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common import Flags, Floats
+from ..measures import Formula
+from ..subproblems import Clock
+
+#: Solvers cannot tell objectives apart that are closer than this, in the pool's units.
+NOISE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """What is minimized: a formula of the scenario costs, plus a first-stage cost outside it."""
+
+    formula: Formula
+    p: Floats
+    outside: Floats
+
+    def value(self, x: Floats, costs: Floats) -> float:
+        """The objective. Being monotone, it turns bounds on the costs into bounds on itself."""
+        return self.formula.value(costs, self.p) + float(self.outside @ x)
+
+
+@dataclass(eq=False)
+class Evaluation:
+    """What is known of one decision's scenario costs. It holds for every measure."""
+
+    x: Floats
+    lower: Floats
+    #: The costs of feasible recourse; +inf where none has been found.
+    upper: Floats
+    #: Second-stage values by distinct scenario, where this process has them.
+    recourse: dict[int, Floats] = field(default_factory=dict)
+    #: Whether the scenario LPs have been solved at this decision.
+    relaxed: bool = False
+
+    @classmethod
+    def blank(cls, x: Floats, count: int) -> "Evaluation":
+        """Nothing known yet."""
+        return cls(x, np.full(count, -np.inf), np.full(count, np.inf))
+
+    @property
+    def open(self) -> Flags:
+        """The scenarios whose cost is not settled."""
+        return (self.lower != self.upper) & ~np.isclose(self.lower, self.upper, 1e-9, NOISE / 10)
+
+
+class Mark(NamedTuple):
+    """Both bounds at one time."""
+
+    seconds: float
+    bound: float
+    objective: float
+    nodes: int
+
+
+def relative_gap(objective: float, bound: float) -> float:
+    """(objective − bound) / |objective|, and zero where only noise is left between them."""
+    if not math.isfinite(objective - bound):
+        return math.inf
+    if objective - bound <= NOISE + 1e-12 * abs(objective):
+        return 0.0
+    return (objective - bound) / max(abs(objective), NOISE)
+
+
+class Progress:
+    """Takes decisions and bounds from any thread, and halts the clock once the gap is reached."""
+
+    def __init__(self, objective: Objective, clock: Clock, gap: float) -> None:
+        self.objective, self.gap, self._clock = objective, gap, clock
+        self.best: Evaluation | None = None
+        self.incumbent = math.inf
+        #: The best bound of each method that has run.
+        self.bounds: dict[str, float] = {}
+        self.nodes = 0
+        self.history: list[Mark] = []
+        #: Whether reaching the gap ends the work in hand.
+        self.halts = True
+        self._lock = threading.RLock()
+
+    @property
+    def bound(self) -> float:
+        """The best proven bound."""
+        with self._lock:
+            return min(max(self.bounds.values(), default=-math.inf), self.incumbent)
+
+    @property
+    def closed(self) -> bool:
+        """Whether the gap is reached, or the problem is proven infeasible or unbounded."""
+        return self.prunes(self.bound)
+
+    @property
+    def tolerance(self) -> float:
+        """The gap that is asked for, in absolute terms."""
+        size = abs(self.incumbent if math.isfinite(self.incumbent) else self.bound)
+        return max(self.gap * size, NOISE) if math.isfinite(size) else NOISE
+
+    def mark(self) -> Mark:
+        """The state now."""
+        with self._lock:
+            return Mark(self._clock.elapsed, self.bound, self.incumbent, self.nodes)
+
+    def prunes(self, bound: float) -> bool:
+        """Whether decisions with this bound need no closer look."""
+        return bound >= self.incumbent or relative_gap(self.incumbent, bound) <= self.gap
+
+    def offer(self, evaluation: Evaluation) -> bool:
+        """Keep a decision if its feasible costs are the best so far."""
+        value = self.objective.value(evaluation.x, evaluation.upper)
+        with self._lock:
+            if not value < self.incumbent:
+                return False
+            self.best, self.incumbent = evaluation, value
+            self._record()
+        return True
+
+    def prove(self, bound: float, method: str) -> None:
+        """Note a bound on the whole problem."""
+        with self._lock:
+            if bound > self.bounds.get(method, -math.inf):
+                before, self.bounds[method] = self.bound, float(bound)
+                if self.bound > before:
+                    self._record()
+
+    def declare_unbounded(self) -> None:
+        """Note that feasible decisions are known to have objectives without a lower limit."""
+        with self._lock:
+            self.incumbent = -math.inf
+            self._record()
+
+    def _record(self) -> None:
+        mark, history = self.mark(), self.history
+        # A tree raises its bound at every node; one mark per percent of the time shows that.
+        same_incumbent = len(history) > 100 and history[-2].objective == mark.objective
+        if same_incumbent and mark.seconds < 1.01 * history[-2].seconds:
+            history.pop()
+        history.append(mark)
+        if self.halts and self.closed:
+            self._clock.halt()

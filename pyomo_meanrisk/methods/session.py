@@ -1,0 +1,96 @@
+"""Searches over one pool, which share what they learn about decisions and cuts."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .._common import some_of
+from ..measures import Formula
+from ..subproblems import Pool, Stopped
+from .evaluator import Evaluator
+from .progress import Objective, Progress
+from .search import Search
+
+#: Seconds past the end of a run for pricing an incumbent whose recourse may not be optimal.
+_GRACE = 1.0
+
+
+class Session:
+    """Starts, runs and wraps up searches. It lives on the leading rank."""
+
+    def __init__(self, pool: Pool) -> None:
+        pool.load()
+        self.pool, self._evaluator = pool, Evaluator(pool)
+        self._memory: dict[str, Any] = {}
+
+    def search(
+        self, formula: Formula, gap: float, *, with_outside_cost: bool = True, **settings: Any
+    ) -> Search:
+        """A search for the user's `formula`."""
+        pool, outline = self.pool, self.pool.outline
+        outside, constant = np.zeros(len(outline.first_stage)), 0.0
+        if with_outside_cost and pool.problem._source.outside_cost is not None:
+            outside, constant = pool.problem._source.outside_cost
+        formula = Formula(formula.mean, formula.hinges, formula.constant + constant)
+        objective = Objective(
+            formula.in_units(outline.sign, pool.unit, pool.shift), pool.p, outside / pool.unit
+        )
+        pool.clock.resume()
+        progress = Progress(objective, pool.clock, gap)
+        return Search(pool, self._evaluator, progress, memory=self._memory, **settings)
+
+    def run(self, search: Search, method: Callable[[Search], object], diagnose: bool = True) -> str:
+        """Run a method until it ends or is stopped, and return the status."""
+        clock, progress = self.pool.clock, search.progress
+        with suppress(Stopped):
+            if np.any(self.pool.outline.box.lower > self.pool.outline.box.upper):
+                progress.prove(math.inf, search.method)
+            else:
+                method(search)
+        reason, progress.halts = clock.reason, False
+        with suppress(Stopped), clock.grace(_GRACE):
+            self._settle(search)
+            if diagnose:
+                self._diagnose(search)
+        if (
+            progress.best is not None
+            and progress.incumbent > -math.inf
+            and progress.best.open.any()
+        ):
+            search.notes.append(
+                "Some scenario costs are those of feasible recourse that is not proven optimal."
+            )
+        if progress.closed:
+            return {-math.inf: "unbounded", math.inf: "infeasible"}.get(
+                progress.incumbent, "optimal"
+            )
+        return reason or ("iteration_limit" if search.hit_limit else "stalled")
+
+    def _settle(self, search: Search) -> None:
+        """The extensive form leaves recourse slack where the objective does not press on it."""
+        best = search.progress.best
+        if best is not None and best.open.any() and search.progress.incumbent > -math.inf:
+            self._evaluator.complete(best, search.progress)
+
+    def _diagnose(self, search: Search) -> None:
+        progress, pool = search.progress, self.pool
+        if progress.bound == math.inf:
+            culprits = pool.alone("infeasible")
+            search.notes.append(
+                f"{_scenarios(culprits)} infeasible by itself, whatever the first stage."
+                if culprits
+                else "Each scenario is feasible by itself, but they have no first-stage decision in common."
+            )
+        elif progress.incumbent == -math.inf and (culprits := pool.alone("unbounded")):
+            search.notes.append(f"{_scenarios(culprits)} unbounded by itself.")
+
+
+def _scenarios(names: list[str]) -> str:
+    return (
+        f"Scenario {names[0]!r} is"
+        if len(names) == 1
+        else f"Each of the scenarios {some_of(names)} is"
+    )

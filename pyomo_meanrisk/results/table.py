@@ -1,0 +1,94 @@
+"""Rows of names and numbers that print well and export safely."""
+
+import csv
+import html
+import io
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .files import PathLike, write_text
+
+#: Longer tables print their first and last rows only. Exports are always whole.
+_MOST_ROWS = 40
+
+
+def number(value: Any) -> str:
+    """A cell as text for people.
+
+    >>> number(-111.84799999999), number(1234567.891), number(None), number(-0.0)
+    ('-111.848', '1234567.9', '-', '0')
+    """
+    if value is None:
+        return "-"
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value + 0.0:.0f}" if 1e8 <= abs(value) < 1e15 else f"{value + 0.0:.8g}"
+
+
+def percent(gap: float) -> str:
+    """A relative gap as text."""
+    return f"{100 * gap:.3g}%" if gap < 9.99 else ">999%" if math.isfinite(gap) else "-"
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """A small table. Iterating gives each row as a dict, so ``pandas.DataFrame(table)`` works."""
+
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return (dict(zip(self.columns, row, strict=True)) for row in self.rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write the table. Text is quoted, and kept from being run as a formula."""
+        text = io.StringIO()
+        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerows([_as_text(cell) for cell in row] for row in (self.columns, *self.rows))
+        # Without the mark, Excel reads anything beyond ASCII in the machine's own code page.
+        write_text(path, ("" if text.getvalue().isascii() else "\ufeff") + text.getvalue())
+
+    def __repr__(self) -> str:
+        cells = [list(self.columns), *self._shown()]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        aligns = [str.ljust if flag else str.rjust for flag in self._textual()]
+        lines = (
+            "  ".join(
+                align(cell, width) for align, cell, width in zip(aligns, row, widths, strict=True)
+            )
+            for row in cells
+        )
+        return "\n".join(line.rstrip() for line in lines)
+
+    def _repr_html_(self) -> str:
+        def line(cells: Sequence[str], tag: str) -> str:
+            sides = ("left" if flag else "right" for flag in self._textual())
+            parts = (
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            )
+            return f"<tr>{''.join(parts)}</tr>"
+
+        body = "".join(line(row, "td") for row in self._shown())
+        return f"<table><thead>{line(self.columns, 'th')}</thead><tbody>{body}</tbody></table>"
+
+    def _textual(self) -> list[bool]:
+        return [any(isinstance(row[k], str) for row in self.rows) for k in range(len(self.columns))]
+
+    def _shown(self) -> list[list[str]]:
+        rows, half = self.rows, _MOST_ROWS // 2
+        if len(rows) > _MOST_ROWS + 1:
+            gap = [f"... {len(rows) - _MOST_ROWS} more", *[""] * (len(self.columns) - 1)]
+            rows = [*rows[:half], gap, *rows[-half:]]
+        return [[number(cell) for cell in row] for row in rows]
+
+
+def _as_text(cell: Any) -> Any:
+    """Spreadsheets run a cell that begins like a formula, even in quotes."""
+    risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return "'" + cell if risky else cell
