@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Integers = NDArray[np.integer[Any]]
+Floats = NDArray[np.float64]
+Integers = NDArray[Any]  # Of either width: HiGHS and SciPy take both.
 Flags = NDArray[np.bool_]
 
 # Under Pyomo's logger, so that its handlers and filters apply.

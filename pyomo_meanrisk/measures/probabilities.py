@@ -24,10 +24,10 @@ def normalize(values: Any, scenarios: Sequence[Any] | None = None) -> Floats:
         raise InputError(f"Probabilities must be numbers: {error}.") from None
     if probabilities.ndim != 1 or not probabilities.size:
         raise InputError("There must be at least one scenario, with one probability each.")
-    for j in np.flatnonzero(~np.isfinite(probabilities) | (probabilities < 0)):
+    for j in np.flatnonzero(~np.isfinite(probabilities) | (probabilities < 0)).tolist():
         value = probabilities[j]
         fault = f"negative ({value:g})" if value < 0 else "NaN" if np.isnan(value) else "infinite"
-        name = int(j) if scenarios is None else scenarios[j]
+        name = j if scenarios is None else scenarios[j]
         raise InputError(f"The probability of scenario {name!r} is {fault}.")
     total = probabilities.sum()
     if abs(total - 1) > _REFUSE_BEYOND + _ROUNDING:

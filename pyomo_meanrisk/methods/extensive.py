@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from .._common import Floats
-from ..problem import Box, Program
+from ..problem import Box, Joined, Program
 from ..subproblems import Monitor, Request, Solution, Solver
 from .progress import NOISE, Evaluation
 from .search import Search
@@ -56,7 +56,7 @@ class Job:
     def __init__(
         self, search: Search, box: Box | None = None, prove: Callable[[float], None] | None = None
     ) -> None:
-        self._search, self._form, self._box = search, Form(search), box
+        self._search, self._box, self._join = search, box, search.pool.gather()
         self._prove = prove or partial(search.progress.prove, method=NAME)
         self._shared: Evaluation | None = None
         self._nodes = 0
@@ -77,6 +77,7 @@ class Job:
         self._heard = False
 
     def _solve(self, solver: Solver) -> None:
+        self._form = Form(self._search, self._join())
         search, program = self._search, self._form.program
         if self._box is not None:
             program = program.within(*self._box)
@@ -87,7 +88,7 @@ class Job:
             node_limit=search.node_limit,
             monitor=self._monitor,
         )
-        solution = solver.solve(program, request)
+        solution = solver.solve(program, request) if self._heard else Solution()
         if not self._heard:
             return
         if solution.values is not None:
@@ -97,7 +98,7 @@ class Job:
     def _conclude(self, solution: Solution) -> None:
         search, progress = self._search, self._search.progress
         if solution.unbounded:
-            progress.declare_unbounded()
+            progress.hear_of(-math.inf)
         elif not solution.infeasible or progress.best is None or self._box is not None:
             self._on_bound(solution.bound, solution.nodes)
         if search.node_limit is not None and solution.nodes >= search.node_limit:
@@ -126,10 +127,9 @@ class Job:
 class Form:
     """The extensive form of a search, and the way between its points and decisions."""
 
-    def __init__(self, search: Search) -> None:
-        self._search, self.joined = search, search.pool.joined
-        objective = search.objective
-        program = search.pool.call(lambda: self.joined.under(objective.formula, objective.p))
+    def __init__(self, search: Search, joined: Joined) -> None:
+        self._search, self.joined, objective = search, joined, search.objective
+        program = joined.under(objective.formula, objective.p)
         cost = program.cost.copy()
         cost[: len(objective.outside)] += objective.outside
         self.program = replace(program, cost=cost)

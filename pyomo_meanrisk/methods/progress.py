@@ -76,7 +76,7 @@ class Progress:
     def __init__(self, objective: Objective, clock: Clock, gap: float) -> None:
         self.objective, self.gap, self._clock = objective, gap, clock
         self.best: Evaluation | None = None
-        self.incumbent = math.inf
+        self.incumbent = self._value_of_best = math.inf
         #: The best bound of each method that has run.
         self.bounds: dict[str, float] = {}
         self.nodes = 0
@@ -115,11 +115,18 @@ class Progress:
         """Keep a decision if its feasible costs are the best so far."""
         value = self.objective.value(evaluation.x, evaluation.upper)
         with self._lock:
-            if not value < self.incumbent:
+            if not value < self._value_of_best:
                 return False
-            self.best, self.incumbent = evaluation, value
-            self._record()
+            self.best, self._value_of_best = evaluation, value
+            self.hear_of(value)
         return True
+
+    def hear_of(self, value: float) -> None:
+        """Note the objective of a feasible decision that is held elsewhere; −inf if unbounded."""
+        with self._lock:
+            if value < self.incumbent:
+                self.incumbent = value
+                self._record()
 
     def prove(self, bound: float, method: str) -> None:
         """Note a bound on the whole problem."""
@@ -128,12 +135,6 @@ class Progress:
                 before, self.bounds[method] = self.bound, float(bound)
                 if self.bound > before:
                     self._record()
-
-    def declare_unbounded(self) -> None:
-        """Note that feasible decisions are known to have objectives without a lower limit."""
-        with self._lock:
-            self.incumbent = -math.inf
-            self._record()
 
     def _record(self) -> None:
         mark, history = self.mark(), self.history

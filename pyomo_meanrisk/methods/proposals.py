@@ -1,11 +1,19 @@
-"""The paper's two heuristics, which turn the scenarios' proposals into one decision."""
+"""The scenarios' proposals: how far they spread, and the paper's two ways to make them one."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from .._common import Floats
-from ..problem import Outline
+from ..problem import Box, Outline
+
+
+class Scales(NamedTuple):
+    """How far proposals and costs spread, which makes steps comparable across coordinates."""
+
+    x: Floats
+    cost: float
 
 
 def propose(outline: Outline, x: Floats, weights: Floats) -> Iterator[Floats]:
@@ -22,3 +30,11 @@ def spread(x: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The mean of the proposals `x`, and their standard deviation."""
     center = weights @ x
     return center, np.sqrt(weights @ (x - center) ** 2)
+
+
+def scales_of(box: Box, x: Floats, weights: Floats, costs: Floats) -> Scales:
+    """The spread of first proposals and their costs, with floors for where they happen to agree."""
+    size = np.minimum(box.upper - box.lower, np.abs(x).max(axis=0, initial=1))
+    deviation = np.maximum(spread(x, weights)[1], np.maximum(size / 4, 1e-6))
+    cost = max(float(costs.std()), 1e-3 * float(np.abs(costs).max())) if costs.size else 0.0
+    return Scales(deviation, cost or 1.0)

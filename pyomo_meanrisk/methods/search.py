@@ -1,5 +1,6 @@
 """What one solve hands to its method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +26,8 @@ class Search:
     notes: list[str] = field(default_factory=list)
     #: Set by the method that a node limit ends.
     hit_limit: bool = False
+    #: Asks for a worker for a long job of the method's own, and says if it may have one.
+    claim_worker: Callable[[], bool] = lambda: True
 
     @property
     def objective(self) -> Objective:

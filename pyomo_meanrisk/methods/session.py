@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,30 +27,35 @@ class Session:
         self.pool, self._evaluator = pool, Evaluator(pool)
         self._memory: dict[str, Any] = {}
 
-    def search(
-        self, formula: Formula, gap: float, *, with_outside_cost: bool = True, **settings: Any
-    ) -> Search:
-        """A search for the user's `formula`."""
+    def objective(self, formula: Formula, with_outside_cost: bool = True) -> Objective:
+        """The user's `formula` in the pool's sign and units."""
         pool, outline = self.pool, self.pool.outline
         outside, constant = np.zeros(len(outline.first_stage)), 0.0
         if with_outside_cost and pool.problem._source.outside_cost is not None:
             outside, constant = pool.problem._source.outside_cost
-        formula = Formula(formula.mean, formula.hinges, formula.constant + constant)
-        objective = Objective(
+        formula = replace(formula, constant=formula.constant + constant)
+        return Objective(
             formula.in_units(outline.sign, pool.unit, pool.shift), pool.p, outside / pool.unit
         )
-        pool.clock.resume()
-        progress = Progress(objective, pool.clock, gap)
-        return Search(pool, self._evaluator, progress, memory=self._memory, **settings)
+
+    def search(self, objective: Objective, gap: float, **settings: Any) -> Search:
+        """A new search."""
+        self.pool.clock.resume()
+        progress = Progress(objective, self.pool.clock, gap)
+        return Search(self.pool, self._evaluator, progress, memory=self._memory, **settings)
 
     def run(self, search: Search, method: Callable[[Search], object], diagnose: bool = True) -> str:
         """Run a method until it ends or is stopped, and return the status."""
-        clock, progress = self.pool.clock, search.progress
         with suppress(Stopped):
             if np.any(self.pool.outline.box.lower > self.pool.outline.box.upper):
-                progress.prove(math.inf, search.method)
+                search.progress.prove(math.inf, search.method)
             else:
                 method(search)
+        return self.wrap_up(search, diagnose)
+
+    def wrap_up(self, search: Search, diagnose: bool = True) -> str:
+        """Finish pricing the incumbent, explain why there is none, and return the status."""
+        clock, progress = self.pool.clock, search.progress
         reason, progress.halts = clock.reason, False
         with suppress(Stopped), clock.grace(_GRACE):
             self._settle(search)

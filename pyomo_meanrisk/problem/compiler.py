@@ -55,7 +55,7 @@ def constraint_row(constraint: Any) -> Row:
 
 def constraint_rows(model: Any, skip: Any = None) -> list[Row]:
     """Read every active constraint of `model`, apart from those of the block `skip`."""
-    rows = []
+    rows: list[Row] = []
     for block in model.block_data_objects(active=True):
         _refuse_other_components(block)
         if block is skip:

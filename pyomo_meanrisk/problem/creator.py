@@ -36,12 +36,14 @@ class CreatorSource(Source):
             self._compile(index, self._create(index))
         return self._compiled[index]
 
-    def model(self, index: int) -> Any:
+    def model(self, index: int) -> tuple[Any, list[Any]]:
         model = self._create(index)
         if index not in self._compiled:
             self._compile(index, model)
         # The creator may hand out a model that it keeps.
-        return model.clone()
+        model = model.clone()
+        by_name = {variable.name: variable for variable in model.component_data_objects(pyo.Var)}
+        return model, [by_name[name] for name in self._compiled[index].recourse]
 
     def _create(self, index: int) -> Any:
         try:

@@ -107,14 +107,13 @@ def extensive_form(problem: Problem, measure: Measure) -> Any:
     outline, source = problem._outline, problem._source
     sign, first = outline.sign, len(outline.first_stage)
     model = pyo.ConcreteModel("extensive form")
-    model.x = pyomo_forms.variables(outline.first_stage, *outline.box, outline.integer)
+    model.x = pyomo_forms.variables(outline.first_stage, outline.impose(source.scenario(0).program))
     model.scenario = pyo.Block(problem.scenarios)
     x, outcomes = list(model.x.values()), {}
     for index, (name, block) in enumerate(model.scenario.items()):
         scenario = source.scenario(index)
         program = scenario.program
-        domain = (program.lower[first:], program.upper[first:], program.integer[first:])
-        block.y = pyomo_forms.variables(scenario.recourse, *domain)
+        block.y = pyomo_forms.variables(scenario.recourse, program, first)
         columns = [*x, *block.y.values()]
         block.rows = pyomo_forms.constraints(program, columns)
         outcomes[name] = pyomo_forms.linear(sign * program.cost, columns, sign * program.offset)

@@ -1,14 +1,14 @@
 """What all scenarios have in common, found without holding them all."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._common import Flags, Floats, InputError, some_of
 from ..measures import normalize
-from .program import Scenario
+from .program import Program, Scenario
 
 INTEGRALITY = 1e-6
 
@@ -78,6 +78,17 @@ class Outline:
         """The checked probabilities, for the outline of a whole problem."""
         share = 1 / len(self.stated)
         return normalize([share if p is None else p for p in self.stated], self.scenarios)
+
+    def impose(self, program: Program) -> Program:
+        """A scenario's program over the common first stage, sharing every array that it can."""
+        first = len(self.integer)
+        if program.integer[:first].tobytes() != self.integer.tobytes():
+            program = replace(
+                program, integer=np.concatenate([self.integer, program.integer[first:]])
+            )
+        own = program.lower[:first].tobytes(), program.upper[:first].tobytes()
+        same = own == (self.box.lower.tobytes(), self.box.upper.tobytes())
+        return program if same else program.within(*self.box)
 
     def snap(self, x: Floats) -> Floats:
         """The nearest point that has whole numbers where it must, and lies in the box."""

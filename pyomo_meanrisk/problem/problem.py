@@ -131,5 +131,5 @@ class _Reweighted(Source):
 
     def scenario(self, index: int) -> Scenario:
         scenario = self._source.scenario(self._indices[index])
-        program = scenario.program.within(*self._outline.box)
+        program = self._outline.impose(scenario.program)
         return replace(scenario, program=program, probability=float(self._probabilities[index]))

@@ -7,12 +7,14 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import LinearExpression
 
-from .._common import Flags, Floats
+from .._common import Floats
 from .program import Program, Scenario
 
 
-def variables(names: Sequence[Any], lower: Floats, upper: Floats, integer: Flags) -> Any:
-    """A Var indexed by `names`."""
+def variables(names: Sequence[Any], program: Program, start: int = 0) -> Any:
+    """A Var indexed by `names`, for the program's columns from `start` on."""
+    span = slice(start, start + len(names))
+    lower, upper, integer = program.lower[span], program.upper[span], program.integer[span]
     limits = zip(map(bound, lower), map(bound, upper), strict=True)
     domains = [pyo.Integers if flag else pyo.Reals for flag in integer]
     return pyo.Var(
@@ -28,13 +30,14 @@ def linear(coefficients: Floats, columns: Sequence[Any], constant: float = 0.0) 
     return LinearExpression(
         constant=float(constant),
         linear_coefs=coefficients[used].tolist(),
-        linear_vars=[columns[k] for k in used],
+        linear_vars=[columns[k] for k in used.tolist()],
     )
 
 
 def constraints(program: Program, columns: Sequence[Any]) -> Any:
     """The program's rows as a Constraint indexed by row number."""
-    matrix, rows = program.matrix, {}
+    matrix = program.matrix
+    rows: dict[Any, Any] = {}
     for i, (lower, upper) in enumerate(zip(program.row_lower, program.row_upper, strict=True)):
         span = slice(matrix.indptr[i], matrix.indptr[i + 1])
         body = linear(matrix.data[span], [columns[k] for k in matrix.indices[span]])
@@ -58,10 +61,9 @@ def scenario_model(name: str, scenario: Scenario) -> Any:
     from mpisppy.utils.sputils import attach_root_node
 
     program, sign, count = scenario.program, scenario.sign, len(scenario.first_stage)
-    domain = (program.lower, program.upper, program.integer)
     model = pyo.ConcreteModel(name)
-    model.x = variables(scenario.first_stage, *(part[:count] for part in domain))
-    model.y = variables(scenario.recourse, *(part[count:] for part in domain))
+    model.x = variables(scenario.first_stage, program)
+    model.y = variables(scenario.recourse, program, count)
     columns = [*model.x.values(), *model.y.values()]
     model.rows = constraints(program, columns)
     model.objective = pyo.Objective(

@@ -20,6 +20,7 @@ class Source(ABC):
     def scenario(self, index: int) -> Scenario:
         """The scenario in matrix form."""
 
-    def model(self, index: int) -> Any:
-        """The scenario as a Pyomo model in mpi-sppy's convention, which the caller may change."""
-        return scenario_model(self.names[index], self.scenario(index))
+    def model(self, index: int) -> tuple[Any, list[Any]]:
+        """A model in mpi-sppy's convention that may be changed, and its recourse variables."""
+        model = scenario_model(self.names[index], self.scenario(index))
+        return model, list(model.y.values())

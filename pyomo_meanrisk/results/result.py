@@ -2,7 +2,6 @@
 
 import html
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
@@ -74,7 +73,7 @@ class Result:
     history: tuple[Snapshot, ...]
 
     # Not a field: it belongs to the problem, and is neither compared, saved nor pickled.
-    _recourse: ClassVar[Callable[[str], dict[str, float]] | None] = None
+    _recourse: ClassVar[Any] = None
 
     def recourse(self, scenario: str) -> dict[str, float]:
         """One scenario's second-stage values, by variable name."""

@@ -4,6 +4,7 @@ import csv
 import html
 import io
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -92,3 +93,27 @@ def _as_text(cell: Any) -> Any:
     """Spreadsheets run a cell that begins like a formula, even in quotes."""
     risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
     return "'" + cell if risky else cell
+
+
+class Report(ABC):
+    """An analysis that prints, and exports, as its table with a remark below."""
+
+    @abstractmethod
+    def table(self) -> Table:
+        """The figures."""
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write the table."""
+        self.table().to_csv(path)
+
+    def _shown(self) -> Table:
+        return self.table()
+
+    def _remark(self) -> str:
+        return ""
+
+    def __repr__(self) -> str:
+        return f"{self._shown()}\n\n{self._remark()}".rstrip()
+
+    def _repr_html_(self) -> str:
+        return f"{self._shown()._repr_html_()}<p>{html.escape(self._remark())}</p>"

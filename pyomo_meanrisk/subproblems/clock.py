@@ -82,10 +82,14 @@ class Clock:
         """Whether work should end now."""
         return self._halted or self.reason is not None
 
-    def check(self) -> None:
-        """Let the watchers look, and raise `Stopped` if work should end."""
+    def notify(self) -> None:
+        """Let the watchers look."""
         for watcher in self.watchers:
             watcher()
+
+    def check(self) -> None:
+        """`notify`, and raise `Stopped` if work should end."""
+        self.notify()
         if self.stopped:
             raise Stopped
 
@@ -105,6 +109,25 @@ class Clock:
         """Resume with a new deadline."""
         self._deadline, self.overtime = time.monotonic() + remaining, overtime
         self.resume()
+
+    def restart(self) -> None:
+        """Count `elapsed` from now. The deadline stays."""
+        self._start = time.monotonic()
+
+    def fork(self) -> "Clock":
+        """A clock with the same deadline, which halts on its own."""
+        return Clock(self.remaining)
+
+    @contextmanager
+    def limited(self, seconds: float) -> Iterator[None]:
+        """Allow at most `seconds`."""
+        deadline = self._deadline
+        self._deadline = min(deadline, time.monotonic() + seconds)
+        try:
+            yield
+        finally:
+            self._deadline = deadline
+            self.resume()
 
     @contextmanager
     def grace(self, seconds: float) -> Iterator[None]:

@@ -9,7 +9,6 @@ import highspy
 import numpy as np
 from highspy import HighsModelStatus as Status
 from highspy._core import _Highs
-from scipy import sparse
 
 from .._common import Floats, InputError, Integers
 from ..problem import Program
@@ -18,7 +17,7 @@ from .solver import INFEASIBLE, Monitor, Request, Solution, Solver
 
 _QUIET = {"output_flag": False, "threads": 1}
 # HiGHS's defaults suit one large MILP. On a small one these steps cost more than the search.
-_SMALL_MILP = {
+SMALL_MILP = {
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_find_analytic_centre": False,
@@ -52,13 +51,13 @@ class Highs(Solver):
     def attempt(self, program: Program, request: Request) -> Solution:
         if request.monitor is not None:
             highs = _instance({})
-            _attach(highs, request.monitor, program.integer.any())
+            _attach(highs, request.monitor, bool(program.integer.any()))
         elif request.cautious:
             highs = _instance({"presolve": "off"})
         else:
             # A limit for each solve needs a clock that starts at zero.
             if not hasattr(self._local, "highs") or "time_limit" in self._options:
-                self._local.highs = _instance(_SMALL_MILP)
+                self._local.highs = _instance(SMALL_MILP)
             highs = self._local.highs
             # Sub-MIP heuristics repay their cost only on the hard programs that come back
             # without a node limit.

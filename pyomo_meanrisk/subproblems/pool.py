@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
-from functools import cached_property
+from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -14,7 +14,7 @@ from .clock import Clock
 from .highs import Highs, Lp
 from .lagrangian import Proposals, Subproblem
 from .pyomo_solver import PyomoSolver
-from .ranks import MpiRanks, Ranks, share_of_cores
+from .ranks import MpiRanks, Ranks, share_of, share_of_cores
 from .recourse import Relaxed
 from .share import Layout, Priced, Share, Survey
 from .solver import Request, Solution, Solver
@@ -48,10 +48,7 @@ class Pool:
         )
         self._ranks = ranks = Ranks() if comm is None or comm.size == 1 else MpiRanks(comm, clock)
         if indices is None:
-            count = len(problem._source.names)
-            indices = range(
-                -(-count * ranks.rank // ranks.size), -(-count * (ranks.rank + 1) // ranks.size)
-            )
+            indices = share_of(len(problem._source.names), ranks.rank, ranks.size)
         #: Threads in this process.
         self.workers = workers or share_of_cores(comm)
         #: Whether the scenarios are spread over several ranks.
@@ -61,12 +58,17 @@ class Pool:
         #: About how many scenarios are solved at a time.
         self.capacity = (self.workers if self.native else 1) * ranks.size
         self.loaded = False
+        self._joiner: Callable[[], Joined] | None = None
         self._share = Share(problem, indices, clock, engine, self.workers)
 
     def __enter__(self) -> "Pool":
         return self
 
     def __exit__(self, *_error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Release threads, solvers and the communicator."""
         self._share.close()
         self._ranks.close()
 
@@ -79,6 +81,7 @@ class Pool:
         if self.loaded:
             return
         surveys: list[Survey] = [survey for survey in self._all("read") if survey]
+        self.clock.restart()
         self.outline = outline = Outline.join([survey.outline for survey in surveys])
         known = vars(self.problem).get("_probabilities")
         #: The probabilities of the user's scenarios; `p` has those of the distinct ones.
@@ -97,7 +100,7 @@ class Pool:
         self.merged = np.concatenate(
             [a.merged + k for a, k in zip(layouts, self._starts, strict=False)]
         ).astype(int)
-        self.p: Floats = np.bincount(self.merged, self.probabilities)
+        self.p: Floats = np.bincount(self.merged, self.probabilities).astype(float)
         #: For each distinct scenario, its Lagrangian group.
         self.group = np.repeat(np.arange(len(sizes)), sizes)
         self.integer_recourse = any(layout.integer_recourse for layout in layouts)
@@ -115,11 +118,9 @@ class Pool:
         """The second-stage values of the last `relax`, as far as this process has them."""
         return [None] * len(self.p) if self.distributed else self._share.relaxed_recourse()
 
-    def price(
-        self, x: Floats, chosen: Flags, node_limit: int | None = None, gather_recourse: bool = False
-    ) -> Priced:
+    def price(self, x: Floats, chosen: Flags, node_limit: int | None = None) -> Priced:
         """The costs of the `chosen` scenarios at the decision `x`: exact without a node limit."""
-        keep = gather_recourse or not self.distributed
+        keep = not self.distributed
         parts = self._each(
             "price", [(x, part, node_limit, keep) for part in _cut(chosen, self._starts)]
         )
@@ -137,15 +138,34 @@ class Pool:
         parts = self._each("lagrange", [(common, *share) for share in shares])
         return Proposals(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def wait_and_see(self, outside: Floats) -> Floats:
+        """Each scenario's optimum with a first stage of its own, which also costs `outside`."""
+        return np.concatenate(self._all("wait_and_see", outside))
+
     def alone(self, fault: str) -> list[str]:
         """The scenarios that are "infeasible", or "unbounded", by themselves."""
         return [name for part in self._all("alone", fault) for name in part]
 
-    @cached_property
-    def joined(self) -> Joined:
-        """All scenarios in one program, on the leading rank."""
-        programs = [program for part in self._all("programs") for program in part]
-        return self._share.workers.call(lambda: Joined.of(programs, len(self.outline.first_stage)))
+    def to_user(self, value: Any) -> Any:
+        """An objective or a bound in the user's sign and units."""
+        return self.outline.sign * self.unit * value + 0.0
+
+    def from_user(self, value: Any) -> Any:
+        """The reverse of `to_user`."""
+        return self.outline.sign * value / self.unit
+
+    def outcomes(self, costs: Floats) -> Floats:
+        """Costs of the distinct scenarios, as the user's scenarios' costs or profits."""
+        return self.to_user(costs[self.merged] + self.shift)
+
+    def gather(self) -> Callable[[], Joined]:
+        """Bring all scenarios to the leading rank. The function returned joins them, on any thread."""
+        if self._joiner is None:
+            # One process asks its share directly, so that a watcher of the clock may call this.
+            parts = self._all("programs") if self.distributed else [self._share.programs()]
+            programs = [program for part in parts for program in part]
+            self._joiner = cache(lambda: Joined.of(programs, len(self.outline.first_stage)))
+        return self._joiner
 
     def call(self, function: Callable[[], Value]) -> Value:
         """Run a long computation on a worker, so that the clock can end the wait for it."""
@@ -182,6 +202,16 @@ class Pool:
 
     def _each(self, name: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         return self._ranks.each(self._share, name, arguments)
+
+
+def solve_recourse(
+    problem: Problem, index: int, x: Floats, solver: str, solver_options: Mapping[str, Any] | None
+) -> Floats | None:
+    """One scenario's second-stage values at the decision `x`, solved in this process."""
+    alone = problem._subset([index], np.ones(1))
+    with Pool(alone, Clock(), workers=1, solver=solver, solver_options=solver_options) as pool:
+        pool.load()
+        return pool.price(x, np.ones(1, dtype=bool)).recourse[0]
 
 
 def _cut(array: Any, starts: Any) -> list[Any]:

@@ -109,9 +109,7 @@ class _Instance:
     def __init__(self, name: str, program: Program) -> None:
         self.name, self.program = name, program
         self.model = model = pyo.ConcreteModel()
-        model.z = pyomo_forms.variables(
-            range(len(program.cost)), program.lower, program.upper, program.integer
-        )
+        model.z = pyomo_forms.variables(range(len(program.cost)), program)
         self.columns = list(model.z.values())
         model.rows = pyomo_forms.constraints(program, self.columns)
         # Carries the constant, which some interfaces would leave out of their bound.

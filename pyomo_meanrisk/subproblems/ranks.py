@@ -37,6 +37,26 @@ def leads(comm: Any = None) -> bool:
     return comm is None or bool(comm.rank == 0)
 
 
+def agreed(function: Callable[[], Value]) -> Value:
+    """Call `function` on every rank. If it fails on any, all raise, so that none is left waiting."""
+    if (comm := world()) is None:
+        return function()
+    failure = None
+    try:
+        value = function()
+    except Exception as error:
+        failure = _Failure.of(error)
+    _await(comm.Ibarrier())
+    for first in filter(None, comm.allgather(failure)):
+        raise first.restored()
+    return value
+
+
+def share_of(count: int, rank: int, size: int) -> range:
+    """The numbers of the scenarios that a rank holds. The first rank always has some."""
+    return range(-(-count * rank // size), -(-count * (rank + 1) // size))
+
+
 def share_of_cores(comm: Any = None) -> int:
     """How many threads this process may run. Ranks that can use the same core divide it."""
     has_affinity = hasattr(os, "sched_getaffinity")

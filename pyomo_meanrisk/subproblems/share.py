@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .._common import Flags, Floats, InputError, Integers, ScenarioError
-from ..problem import Box, Outline, Problem, Program
+from ..problem import Outline, Problem, Program
 from .clock import Clock, Stopped
 from .highs import Highs
 from .lagrangian import Group, Proposals, Subproblem
@@ -94,9 +94,11 @@ class Share:
             self._clock.check()
             merged[k] = number.setdefault(program.fingerprint(), len(number))
             if merged[k] == len(self._programs):
-                self._programs.append(_conformed(program, outline, unit, shift))
+                cost = program.cost if unit == 1 else program.cost / unit
+                program = replace(program, cost=cost, offset=program.offset / unit - shift)
+                self._programs.append(outline.impose(program))
                 self._names.append(outline.scenarios[index])
-        self._p = np.bincount(merged, p[list(self._indices)])
+        self._p = np.bincount(merged, p[list(self._indices)]).astype(float)
         integer = any(program.integer[first:].any() for program in self._programs)
         self._group_starts = self._runs(_GROUP_SIZE, 50)
         nonzeros = sum(program.matrix.nnz for program in self._programs)
@@ -149,6 +151,16 @@ class Share:
             np.zeros(0), np.zeros((0, self._first)), np.zeros(0), np.zeros(0, dtype=bool)
         )
         return Proposals(*map(np.concatenate, zip(empty, *parts, strict=True)))
+
+    def wait_and_see(self, outside: Floats) -> Floats:
+        """Each scenario's optimum with a first stage of its own, which also costs `outside`."""
+
+        def solve(j: int) -> float:
+            program = self._programs[j]
+            cost = program.cost + np.pad(outside, (0, len(program.cost) - len(outside)))
+            return self.solver.solve(replace(program, cost=cost), Request()).bound
+
+        return np.array(self._map(solve, range(len(self._programs)), self._names))
 
     def programs(self) -> list[Program]:
         """The distinct scenarios."""
@@ -232,17 +244,3 @@ class Share:
                 answers.append(named(number))
         self._clock.check()
         return answers
-
-
-def _conformed(program: Program, outline: Outline, unit: float, shift: float) -> Program:
-    """The program over the common first stage, with the cost  f / unit − shift."""
-    first = len(outline.integer)
-    changes: dict[str, Any] = {"offset": program.offset / unit - shift}
-    if unit != 1:
-        changes["cost"] = program.cost / unit
-    if program.integer[:first].tobytes() != outline.integer.tobytes():
-        changes["integer"] = np.concatenate([outline.integer, program.integer[first:]])
-    own = Box(program.lower[:first], program.upper[:first])
-    if any(a.tobytes() != b.tobytes() for a, b in zip(own, outline.box, strict=True)):
-        program = program.within(*outline.box)
-    return replace(program, **changes)

@@ -8,10 +8,10 @@ import numpy as np
 from ..._common import Floats
 from ...subproblems import Proposals
 from ..progress import NOISE, Evaluation
-from ..proposals import spread
+from ..proposals import Scales, scales_of
 from .bundle import Bundle
 from .function import DualFunction, Pass, Prices
-from .master import Scales, Step, propose_step
+from .master import Step, propose_step
 
 
 class Inheritance(NamedTuple):
@@ -27,24 +27,26 @@ class Inheritance(NamedTuple):
 class Ascent:
     """Moves its center to each trial point that gains a fair part of what the model promised."""
 
-    def __init__(
-        self, dual: DualFunction, parent: Inheritance | None = None, first: Pass | None = None
-    ) -> None:
-        """Begin where `parent` ended, or else with the pass `first`, or else at the origin."""
+    def __init__(self, dual: DualFunction, parent: Inheritance | None = None) -> None:
+        """Begin where `parent` ended, or else at the origin."""
         self.dual, self._search = dual, dual.search
         self._group = dual.search.pool.group
         self.passes, self._misses = 0, 0
         self._usage: tuple[Bundle, Floats] | None = None
         gap = self._search.progress.gap / 4
         if parent is None:
-            self.center = first or dual(dual.origin(), gap=gap)
+            self.center = dual(dual.origin(), gap=gap)
             self.bundle = Bundle.of(self.center.proposals, self._group)
             self.scales, self.length = self._measure_spread()
         else:
             _, center, bundle, self.scales, self.length = parent
-            prices, same = center.prices, parent.dual.formula == dual.formula
+            prices, same = (
+                center.prices,
+                (parent.dual.search, parent.dual.formula) == (dual.search, dual.formula),
+            )
             if len(prices.weights) != len(dual.formula.coupled):
                 prices = prices._replace(weights=dual.origin().weights)
+            prices = prices if same else dual.admissible(prices)
             self.center = dual(
                 prices, absolute_gap=self._accuracy(0), known=center.proposals if same else None
             )
@@ -85,6 +87,14 @@ class Ascent:
         if trial.bound > self.center.bound + 0.05 * promise:
             self.center = trial
         return trial
+
+    def prices_for(self, multipliers: Floats) -> Prices:
+        """Admissible prices with multipliers from elsewhere, and the weights that suit them best."""
+        prices = self.dual.admissible(self.center.prices._replace(multipliers=multipliers))
+        if not prices.weights or not len(self.bundle):
+            return prices
+        pinned = self.scales._replace(x=1e4 * self.scales.x)
+        return propose_step(self.bundle, self.dual, prices, pinned, 10 * self.length).prices
 
     def learn(self, evaluation: Evaluation) -> None:
         """An evaluated decision is a feasible point of every subproblem."""
@@ -136,11 +146,5 @@ class Ascent:
         x, weights = self.proposals(self.center)
         costs = self.center.proposals.costs
         costs = costs[np.isfinite(costs) & (self._search.pool.p > 0)]
-        width = self.dual.box.upper - self.dual.box.lower
-        size = np.where(np.isfinite(width), width, np.inf)
-        size = np.minimum(size, np.maximum(np.abs(x).max(axis=0, initial=0), 1))
-        deviation = np.maximum(spread(x, weights)[1], np.maximum(size / 4, 1e-6))
-        cost = (
-            max(float(costs.std()), 1e-3 * float(np.abs(costs).max()), 1e-3) if costs.size else 1.0
-        )
-        return Scales(deviation, cost), cost / max(np.count_nonzero(width), 1)
+        scales = scales_of(self.dual.box, x, weights, costs)
+        return scales, scales.cost / max(int(np.less(*self.dual.box).sum()), 1)

@@ -1,17 +1,13 @@
 """The cutting-plane model of the dual function."""
 
 from dataclasses import dataclass, fields
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..._common import Flags, Floats, Integers
-from ...measures import AboveMean
 from ...problem import Box
 from ...subproblems import Proposals
 from .function import DualFunction, Prices
-from .quadratic import QuadraticProgram, minimize
 
 #: A cut that this many steps in a row have not used is dropped.
 _IDLE = 12
@@ -35,8 +31,8 @@ class Bundle:
     def of(cls, proposals: Proposals, group: Integers) -> "Bundle":
         """The cuts of one pass; `group` gives each scenario's group."""
         costs = by_group(proposals.costs, group)
-        found = np.isfinite(proposals.x).all(axis=1) & np.isfinite(costs).all(axis=1)
-        numbers = np.arange(len(found))
+        found = np.flatnonzero(np.isfinite(np.hstack([proposals.x, costs])).all(axis=1))
+        numbers = np.arange(len(costs))
         return cls(numbers, proposals.x, costs, proposals.rays, 0 * numbers)._select(found)
 
     def __len__(self) -> int:

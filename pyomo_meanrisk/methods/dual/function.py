@@ -1,5 +1,6 @@
 """The Lagrangian dual function (23), in the multipliers and the risk weights together."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -95,7 +96,7 @@ class DualFunction:
         common = Subproblem(self.separable, self.box, gap, absolute_gap, self.node_limit, relaxed)
         proposals = pool.lagrange(common, self.slopes(prices), prices.multipliers, chosen)
         if known is not None:
-            new, proposals = proposals, Proposals(*(array.copy() for array in known))
+            new, proposals = proposals, deepcopy(known)
             proposals.bounds[chosen] = np.maximum(new.bounds, known.bounds[chosen])
             proposals.x[chosen], proposals.rays[chosen] = new.x, new.rays
             proposals.costs[chosen[pool.group]] = new.costs

@@ -7,16 +7,10 @@ from scipy import sparse
 
 from ..._common import Floats, Integers
 from ...measures import AboveMean
+from ..proposals import Scales
 from .bundle import Bundle, by_group
 from .function import DualFunction, Prices
 from .quadratic import QuadraticProgram, minimize
-
-
-class Scales(NamedTuple):
-    """How far proposals and costs spread, which makes steps comparable across coordinates."""
-
-    x: Floats
-    cost: float
 
 
 class Step(NamedTuple):

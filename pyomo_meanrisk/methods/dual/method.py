@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import Floats
 from ...measures import Formula
 from ...problem import Box
 from .. import extensive
@@ -15,7 +14,7 @@ from ..tree import Node, Tree
 from .ascent import Ascent, Inheritance
 from .branching import split
 from .core import Core
-from .function import DualFunction, Pass
+from .function import DualFunction
 from .polish import Polisher, may_join
 
 NAME = "dual"
@@ -75,7 +74,7 @@ class _Dual:
                 self.core.job.end()
 
     def explore(self, node: Node) -> None:
-        bound, parent = node.state or _State(self.search.bound, None)
+        bound, parent = node.state or _State(self.search.bound, self.search.memory.get(NAME))
         if np.array_equal(*node.box):
             evaluation = self.search.evaluate(node.box.lower)
             return self.tree.raise_bound(node, self.search.least_value(evaluation))
@@ -84,6 +83,8 @@ class _Dual:
         if not self.prunes(node, -math.inf):
             ascent = begin_ascent(self.search, bound, node.box, parent)
             self.maximize(node, ascent)
+            if node.state is None:
+                self.search.memory[NAME] = ascent.inheritance()
             if math.isfinite(node.bound) and not self.prunes(node, ascent.bound):
                 self.branch(node, bound, ascent)
 
@@ -159,7 +160,7 @@ class _Dual:
     def branch(self, node: Node, bound: str, ascent: Ascent) -> None:
         x, weights = ascent.mixture()
         boxes = split(node.box, self.outline.integer, x, weights, ascent.scales.x)
-        if node.depth == 0 and self.wants_core(bound) and len(x):
+        if node.depth == 0 and self.wants_core(bound) and len(x) and self.search.claim_worker():
             self.core = Core(self.search, x, weights, ascent.scales.x)
             boxes = self.core.carve(node.box) or boxes
         widths = (node.box.upper - node.box.lower)[self.outline.integer]

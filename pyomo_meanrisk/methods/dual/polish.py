@@ -40,4 +40,4 @@ class Polisher:
 
     @cached_property
     def _form(self) -> Form:
-        return Form(self._search)
+        return Form(self._search, self._search.pool.gather()())

@@ -1,7 +1,5 @@
 """The search of the L-shaped method."""
 
-import math
-
 import numpy as np
 
 from ..._common import Floats, InputError
@@ -75,7 +73,8 @@ class _LShaped:
                 return None
             if node.bound > self.tree.next_bound + self.progress.tolerance:
                 # Scenario solves are dear: spend them on the best node, which this no longer is.
-                return self.tree.put_back(node)
+                self.tree.put_back(node)
+                return None
             decision = self.outline.snap(x)
             if np.abs(decision - x).max(initial=0) > INTEGRALITY:
                 if not self.separator.cut_fractional(x, node):
@@ -83,7 +82,8 @@ class _LShaped:
             elif not self.cuts.visited(decision):
                 self.separator.cut_decision(decision)
                 if isinstance(self.master, TableMaster):
-                    return self.tree.put_back(node)  # Each decision tried counts as a node.
+                    self.tree.put_back(node)  # Each decision tried counts as a node.
+                    return None
             elif not self.settle(decision):
                 # The master cannot get past this point within its tolerance.
                 return x if np.any((decision != x) & self.outline.integer) else None

@@ -45,7 +45,13 @@ class SmpsSource(Source):
             changes.update(factor.outcomes[choices[index % len(choices)]].all_changes())
         template = self._template
         probability = float(self._probabilities[index])
-        return Scenario(template.apply(changes), *template.names, probability, template.sign)
+        return Scenario(
+            template.apply(changes),
+            template.first_stage,
+            template.recourse,
+            probability,
+            template.sign,
+        )
 
 
 def _combinations(factors: list[Factor]) -> tuple[list[Integers], Floats]:
@@ -81,9 +87,8 @@ class _Template:
     def __init__(self, core: Core, first_stage: list[int]) -> None:
         names, first = list(core.columns), set(first_stage)
         order = first_stage + [k for k in range(len(names)) if k not in first]
-        self.names = tuple(
-            tuple(names[k] for k in part) for part in (first_stage, order[len(first) :])
-        )
+        self.first_stage = tuple(names[k] for k in first_stage)
+        self.recourse = tuple(names[k] for k in order[len(first) :])
         self.sign = core.sign
         self._position = np.argsort(order).tolist()
         self._types = np.array(core.row_types, dtype=str)

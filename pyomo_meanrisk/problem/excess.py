@@ -1,0 +1,48 @@
+"""The expected excess inside a scenario's own objective, as in (24)."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
+
+from ..measures import AboveTarget, ExpectedExcess
+from .compiler import active_objective
+
+
+def expected_excess_creator(
+    scenario_creator: Callable[..., Any], weight: float, target: float
+) -> Callable[..., Any]:
+    """Wrap a ``scenario_creator`` so that its expected objective is that of `ExpectedExcess`.
+
+    The measure separates by scenario, so every mpi-sppy algorithm solves the wrapped models as they
+    are. Each gains a block ``meanrisk`` that holds the original objective as ``outcome``.
+    """
+    formula = ExpectedExcess(weight, target)._formula()
+
+    @functools.wraps(scenario_creator)
+    def creator(name: str, *args: Any, **kwargs: Any) -> Any:
+        # The creator may hand out a model that it keeps.
+        model = scenario_creator(name, *args, **kwargs).clone()
+        reweigh(model, formula.targets)
+        return model
+
+    return creator
+
+
+def reweigh(model: Any, targets: Sequence[AboveTarget]) -> Any:
+    """Make the objective  slope · outcome + the excess over each target; return the added block."""
+    objective = active_objective(model)
+    sign = 1 if objective.sense == pyo.minimize else -1
+    block = pyo.Block(concrete=True)
+    model.add_component(unique_component_name(model, "meanrisk"), block)
+    block.outcome = pyo.Expression(expr=objective.expr)
+    block.slope = pyo.Param(initialize=1.0, mutable=True)
+    block.v = pyo.Var(range(len(targets)), within=pyo.NonNegativeReals)
+    block.excess = pyo.ConstraintList()
+    for v, hinge in zip(block.v.values(), targets, strict=True):
+        block.excess.add(v >= sign * (block.outcome - hinge.target))
+    excess = sum(hinge.scale * block.v[k] for k, hinge in enumerate(targets))
+    objective.expr = block.slope * block.outcome + sign * excess
+    return block

@@ -1,0 +1,100 @@
+"""The two entry points."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ..measures import Measure
+from ..problem import Problem
+from ..results import Result, Snapshot
+from .options import Options, check_arguments
+from .run import running
+from .wheel import solve_by_hedging
+
+
+def solve(
+    problem: Problem,
+    measure: Measure,
+    method: str = "auto",
+    *,
+    bound: str = "risk-adjusted",
+    gap: float = 1e-4,
+    time_limit: float | None = None,
+    node_limit: int | None = None,
+    workers: int | None = None,
+    solver: str = "highs",
+    solver_options: Mapping[str, Any] | None = None,
+    start: Mapping[str, float] | Result | None = None,
+    tee: bool = False,
+    progress: Callable[[Snapshot], object] | None = None,
+    comm: Any = None,
+    default_rho: float | None = None,
+    rho_setter: Callable[..., Any] | None = None,
+    max_iterations: int | None = None,
+) -> Result:
+    """Find the decision with the best mean-risk objective, and prove it.
+
+    Ctrl-C and SIGTERM end the run with the status ``interrupted``. Under ``mpiexec`` every rank
+    makes the same call and gets the same result.
+
+    Parameters
+    ----------
+    method : {"auto", "extensive", "dual", "lshaped", "hedging"}
+    bound : {"risk-adjusted", "wait-and-see", "expectation"}
+        The Lagrangian bound of ``dual`` and ``hedging``.
+    gap : float
+        Stop once |objective − bound| / |objective| is at most this.
+    time_limit : float, optional
+        In seconds.
+    node_limit : int, optional
+        The most branch-and-bound nodes; 1 gives the root bound.
+    workers : int, optional
+        Threads in each process. By default, its share of the cores.
+    solver, solver_options
+        Any Pyomo MILP solver, for the scenario problems and the extensive form.
+    start : mapping or Result, optional
+        A decision to begin from.
+    tee : bool
+        Print progress lines.
+    progress : callable, optional
+        Gets a `Snapshot` up to ten times a second.
+    comm : mpi4py communicator, optional
+        The ranks that solve together. By default all of them; ``MPI.COMM_SELF`` for one each.
+    default_rho, rho_setter, max_iterations
+        For ``hedging``, with their meaning in mpi-sppy.
+    """
+    given = {name: value for name, value in locals().items() if name not in ("problem", "measure")}
+    check_arguments(problem, measure)
+    with running(problem, Options(**given)) as run:
+        if method == "hedging":
+            return solve_by_hedging(run, measure)
+        return run.lead_to_result(
+            measure, lambda: run.solve(run.begin(measure._formula()), measure)
+        )
+
+
+def evaluate(
+    problem: Problem,
+    measure: Measure,
+    first_stage: Mapping[str, float] | Result,
+    *,
+    time_limit: float | None = None,
+    workers: int | None = None,
+    solver: str = "highs",
+    solver_options: Mapping[str, Any] | None = None,
+    comm: Any = None,
+) -> Result:
+    """Price a decision: fix it, optimize every scenario's recourse, and apply the measure.
+
+    The result's ``status`` and ``bound`` speak of this decision alone. It is ``infeasible``, with
+    the cause in ``message``, if the decision breaks a bound or strands a scenario.
+    """
+    check_arguments(problem, measure)
+    options = Options(
+        time_limit=time_limit,
+        workers=workers,
+        solver=solver,
+        solver_options=solver_options,
+        comm=comm,
+    )
+    with running(problem, options) as run:
+        return run.lead_to_result(measure, lambda: run.evaluate(measure, first_stage))
