@@ -1,0 +1,8 @@
+"""Progressive hedging on mpi-sppy's hub and spokes. Importing this package starts MPI."""
+
+from . import _quiet_import  # noqa: F401  (must come first)
+from .builders import hub_dict, lagrangian_dict, xhat_dict
+from .shared import Setting
+from .wheel import NAME, Watcher, spin
+
+__all__ = ["NAME", "Setting", "Watcher", "hub_dict", "lagrangian_dict", "spin", "xhat_dict"]

@@ -1,0 +1,225 @@
+"""The two spokes, which hold their scenarios in a pool of their own cylinder's ranks."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from mpisppy.cylinders.lagrangian_bounder import LagrangianOuterBound
+from mpisppy.cylinders.spoke import InnerBoundNonantSpoke
+from mpisppy.cylinders.spwindow import Field
+
+from ..._common import Floats
+from ...subproblems import Pool, Stopped, solve_recourse
+from ..dual import Ascent, begin_ascent
+from ..proposals import propose
+from ..search import Search
+from ..session import Session
+from .shared import KEY, Setting
+
+Value = TypeVar("Value")
+_NAP = 0.01
+
+
+class Incumbent(NamedTuple):
+    """A decision with its true objective and its scenario costs, in the user's sign and units."""
+
+    x: Floats
+    objective: float
+    lower: Floats
+    upper: Floats
+
+
+class _Cylinder:
+    """A spoke's pool, and its search on the spoke's first rank."""
+
+    def __init__(self, spoke: Any) -> None:
+        self._spoke = spoke
+        self.setting: Setting = spoke.opt.options[KEY]
+        setting = self.setting
+        self.pool = Pool(
+            setting.problem,
+            setting.clock.fork(),
+            workers=setting.workers,
+            solver=setting.solver,
+            solver_options=setting.solver_options,
+            comm=spoke.cylinder_comm,
+            indices=setting.local(spoke.opt),
+        )
+        self._search: Search | None = None
+        #: Once the spoke has something to show, the hub's end also ends the pass in hand.
+        self.delivered = False
+        self.pool.clock.watchers.append(self._heed_hub)
+
+    def lead(self, work: Callable[[Search], Value]) -> Value | None:
+        """Run `work` on the first rank while all serve it. None if the clock has stopped."""
+
+        def guarded() -> Value | None:
+            with suppress(Stopped):
+                self.pool.clock.check()
+                if self._search is None:
+                    session, setting = Session(self.pool), self.setting
+                    self._search = session.search(
+                        session.objective(setting.formula), setting.gap, bound=setting.bound
+                    )
+                    self._search.progress.halts = False
+                return work(self._search)
+            time.sleep(_NAP)
+            return None
+
+        return self.pool.lead(guarded)
+
+    def gather(self, values: Floats) -> Floats:
+        """Every scenario's row of a buffer from the hub, on the first rank."""
+        parts = self._spoke.cylinder_comm.gather(np.array(values))
+        first = len(self.setting.problem._outline.first_stage)
+        return np.concatenate(parts or [values]).reshape(-1, first)
+
+    def _heed_hub(self) -> None:
+        spoke = self._spoke
+        if self.delivered and spoke.cylinder_rank == 0 and spoke.window is not None:
+            flag = spoke.register_recv_field(Field.SHUTDOWN, 0)
+            spoke.get_receive_buffer(flag, Field.SHUTDOWN, 0, synchronize=False)
+            if flag[0] == 1:
+                self.pool.clock.halt()
+
+
+class MeanRiskLagrangian(LagrangianOuterBound):
+    """mpi-sppy's Lagrangian spoke, with a bound on the true mean-risk objective.
+
+    The hub's multipliers are trial points of a bundle method, which also takes steps of its own.
+    Every pass sums the bounds that the solver has just proven, at multipliers made to sum to zero.
+    """
+
+    def lagrangian_prep(self) -> None:
+        self.opt.PH_Prep(attach_prox=False)
+        self._cylinder = _Cylinder(self)
+        self._ascent: Ascent | None = None
+        self._converged = False
+        #: Hub multipliers to pass over before trying them again, and how many after a next miss.
+        self._skip, self._patience = 0, 1
+
+    def lagrangian(self, need_solution: bool = False, warmstart: Any = None) -> float:
+        w = self._cylinder.gather(self.localWs)
+        bound = self._advance(w if np.isfinite(w).all() else None)
+        self._cylinder.delivered = True
+        return bound
+
+    def do_while_waiting_for_new_Ws(self, need_solution: bool, warmstart: Any = None) -> None:
+        self.send_bound(self._advance(None))
+
+    def finalize(self) -> Any:
+        self._cylinder.pool.close()
+        return super().finalize()
+
+    def _advance(self, w: Floats | None) -> float:
+        def work(search: Search) -> float:
+            if self._ascent is None:
+                self._ascent = begin_ascent(search, search.bound, search.pool.outline.box)
+            elif self._converged:
+                time.sleep(_NAP)
+            elif w is None or not self._try_hub(search, self._ascent, w):
+                self._converged = not self._ascent.step(search.progress.tolerance / 10)
+            search.progress.prove(self._ascent.bound, "hedging")
+            return search.pool.to_user(search.progress.bound)
+
+        bound = self._cylinder.lead(work)
+        return self.BestOuterBound if bound is None else bound
+
+    def _try_hub(self, search: Search, ascent: Ascent, w: Floats) -> bool:
+        """Evaluate the hub's multipliers, less and less often while they do not help."""
+        if self._skip:
+            self._skip -= 1
+            return False
+        pool, before = search.pool, ascent.bound
+        multipliers = np.zeros_like(ascent.center.prices.multipliers)
+        np.add.at(multipliers, pool.group[pool.merged], pool.probabilities[:, None] * w / pool.unit)
+        ascent.visit(ascent.prices_for(multipliers))
+        self._patience = 1 if ascent.bound > before else 2 * self._patience
+        self._skip = self._patience
+        return True
+
+
+class MeanRiskXhat(InnerBoundNonantSpoke):
+    """An xhat spoke that reports the true mean-risk value of the decisions that the hub suggests."""
+
+    converger_spoke_char = "X"
+    #: The best decision so far, on every rank of the cylinder.
+    incumbent: Incumbent | None = None
+
+    def main(self) -> None:
+        self._cylinder = cylinder = _Cylinder(self)
+        self._queue: Iterator[Floats] = iter(())
+        self._turn = 0
+        while not self.got_kill_signal():
+            self._try_next()
+        # The hub's last proposals are its best, unless it ended because the gap was reached.
+        self.update_hub_bounds()
+        if self.allreduce_or(self.incumbent is None or self._gap_is_open()):
+            cylinder.delivered = False
+            cylinder.pool.clock.resume()
+            self._try_next()
+
+    def finalize(self) -> Any:
+        bound = super().finalize()
+        if self.incumbent is not None and self._cylinder.setting.watch is None:
+            self._load_recourse(self.incumbent.x)
+        self._cylinder.pool.close()
+        return bound
+
+    def _gap_is_open(self) -> bool:
+        return not abs(
+            self.hub_inner_bound - self.hub_outer_bound
+        ) <= self._cylinder.setting.gap * abs(self.hub_inner_bound)
+
+    def _try_next(self) -> None:
+        x = self._cylinder.gather(self.localnonants) if self.update_nonants() else None
+        found = self._cylinder.lead(lambda search: self._improve(search, x))
+        if found is not None:
+            self.incumbent, self._cylinder.delivered = found, True
+            local = self._cylinder.setting.local(self.opt)
+            for j, model in zip(local, self.opt.local_scenarios.values(), strict=True):
+                _assign(model._mpisppy_data.nonant_indices.values(), found.x)
+                model._mpisppy_data.inner_bound = found.upper[j]
+            self.update_if_improving(found.objective)
+
+    def _improve(self, search: Search, x: Floats | None) -> Incumbent | None:
+        """Try the paper's two proposals when the hub has moved, and single scenarios' in between."""
+        pool, progress = search.pool, search.progress
+        decisions: list[Floats] = []
+        if x is not None:
+            decisions += propose(pool.outline, x, pool.probabilities)
+            self._queue = iter(np.random.default_rng(self._turn).permutation(np.unique(x, axis=0)))
+            self._turn += 1
+        decisions += islice(self._queue, 1)
+        if not decisions:
+            time.sleep(_NAP)
+        with suppress(Stopped):
+            for decision in decisions:
+                search.evaluate(decision)
+        best, objective = progress.best, pool.to_user(progress.incumbent)
+        if (
+            best is None
+            or not math.isfinite(objective)
+            or (self.incumbent and self.incumbent.objective == objective)
+        ):
+            return None
+        return Incumbent(best.x, objective, pool.outcomes(best.lower), pool.outcomes(best.upper))
+
+    def _load_recourse(self, x: Floats) -> None:
+        """Fill the models, so that the wheel can write the whole solution."""
+        setting = self._cylinder.setting
+        for name in self.opt.local_scenario_names:
+            values = solve_recourse(
+                setting.problem, setting.index[name], x, setting.solver, setting.solver_options
+            )
+            if values is not None:
+                _assign(setting.recourse[name], values)
+
+
+def _assign(variables: Any, values: Floats) -> None:
+    for variable, value in zip(variables, values.tolist(), strict=True):
+        variable.set_value(value, skip_validation=True)

@@ -1,0 +1,90 @@
+"""Spin a hub and two spokes, and bring their findings back into a search."""
+
+import contextlib
+import math
+import os
+import sys
+import time
+import traceback
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+from mpisppy.spin_the_wheel import WheelSpinner
+
+from ..._common import InputError, ScenarioError
+from ..progress import Evaluation
+from ..search import Search
+from .builders import lagrangian_dict, xhat_dict
+from .shared import Setting
+from .spokes import Incumbent
+
+NAME = "hedging"
+
+#: The run has stalled when the gap has not shrunk by 1% for this many iterations and seconds,
+#: and for a third of its whole time.
+_STALL_ITERATIONS = 50
+_STALL_SECONDS = 5.0
+
+
+class Findings(NamedTuple):
+    """What a wheel ends with."""
+
+    bound: float
+    incumbent: Incumbent | None
+
+
+def spin(setting: Setting, hub: dict[str, Any], comm: Any) -> Findings:
+    """Run the wheel on all ranks, quietly. The findings are whole on the first rank."""
+    wheel = WheelSpinner(hub, [lagrangian_dict(setting), xhat_dict(setting)])
+    try:
+        with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere):
+            wheel.spin(comm)
+    except BaseException as error:
+        _abort(error, comm)
+    # The first rank of the third cylinder.
+    incumbent = comm.bcast(getattr(wheel.spcomm, "incumbent", None), root=2)
+    return Findings(wheel.BestOuterBound, incumbent)
+
+
+class Watcher:
+    """Passes the hub's bounds to a search, and says when the wheel should stop."""
+
+    def __init__(self, search: Search, max_iterations: int | None) -> None:
+        self._search, self._max_iterations = search, max_iterations
+        self._gap, self._iteration, self._time = math.inf, 0, 0.0
+
+    def __call__(self, bound: float, objective: float, iteration: int) -> bool:
+        pool, progress = self._search.pool, self._search.progress
+        progress.nodes = iteration
+        progress.hear_of(pool.from_user(objective))
+        progress.prove(pool.from_user(bound), NAME)
+        pool.clock.notify()
+        now, gap = pool.clock.elapsed, progress.incumbent - progress.bound
+        if gap < 0.99 * self._gap:
+            self._gap, self._iteration, self._time = gap, iteration, now
+        self._search.hit_limit = iteration == self._max_iterations
+        stalled = iteration - self._iteration > _STALL_ITERATIONS and now - self._time > max(
+            _STALL_SECONDS, now / 3
+        )
+        return progress.closed or (stalled and self._max_iterations is None)
+
+    def conclude(self, findings: Findings) -> None:
+        """Take the spokes' last word."""
+        pool, progress = self._search.pool, self._search.progress
+        if (found := findings.incumbent) is not None:
+            lower, upper = np.empty((2, len(pool.p)))
+            for own, outcomes in ((lower, found.lower), (upper, found.upper)):
+                own[pool.merged] = pool.from_user(outcomes) - pool.shift
+            progress.offer(Evaluation(found.x, lower, upper, relaxed=True))
+        progress.prove(pool.from_user(findings.bound), NAME)
+
+
+def _abort(error: BaseException, comm: Any) -> NoReturn:
+    """End the whole job: the other cylinders would wait for this one for ever."""
+    # Where several ranks fail alike, the first one's abort comes before the others speak.
+    time.sleep(min(0.4 * comm.rank, 3))
+    traceback.print_exception(error.__cause__ or error)
+    print(f"pyomo-meanrisk: error: {error}", file=sys.stderr, flush=True)
+    time.sleep(0.1)  # Lets the launcher forward the message.
+    comm.Abort(2 if isinstance(error, InputError | ScenarioError) else 1)
+    raise error
