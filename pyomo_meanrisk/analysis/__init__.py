@@ -1,0 +1,27 @@
+"""Frontier, comparison, stability and plots, built on solving and evaluating."""
+
+from .comparison import compare
+from .dominance import dominates
+from .frontiers import Frontier, frontier
+from .plots import (
+    plot_distributions,
+    plot_frontier,
+    plot_history,
+    plot_stability,
+    require_matplotlib,
+)
+from .resampling import Stability, stability
+
+__all__ = [
+    "Frontier",
+    "Stability",
+    "compare",
+    "dominates",
+    "frontier",
+    "plot_distributions",
+    "plot_frontier",
+    "plot_history",
+    "plot_stability",
+    "require_matplotlib",
+    "stability",
+]

@@ -1,0 +1,181 @@
+"""Section 3 of the paper at work: how the optimum settles as the sample grows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .._common import InputError
+from ..measures import Measure
+from ..problem import Problem
+from ..results import Report, Table, number
+from ..solving import Run, check_arguments, check_count, options_for_analysis, running, solve
+from ..subproblems import Stopped
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One resample, solved."""
+
+    size: int
+    replication: int
+    status: str
+    #: The optimal value on the resample.
+    objective: float | None
+    #: The same decision's objective on all scenarios; None if it is infeasible there.
+    full_objective: float | None
+    first_stage: dict[str, float]
+
+
+@dataclass(frozen=True, repr=False)
+class Stability(Report):
+    """The trials, by rising size."""
+
+    trials: tuple[Trial, ...]
+    sense: str
+    #: ``optimal`` if every trial was made, and otherwise what ended them.
+    status: str
+
+    @property
+    def best(self) -> Trial | None:
+        """The trial whose decision is best on all scenarios."""
+        sign = 1 if self.sense == "minimize" else -1
+        feasible = [trial for trial in self.trials if trial.full_objective is not None]
+        return min(feasible, key=lambda trial: sign * (trial.full_objective or 0), default=None)
+
+    def distance(self, trial: Trial) -> float | None:
+        """The largest difference in any variable between a trial's decision and the best one."""
+        if (best := self.best) is None or not trial.first_stage:
+            return None
+        return max(
+            (abs(x - best.first_stage[name]) for name, x in trial.first_stage.items()), default=0.0
+        )
+
+    def table(self) -> Table:
+        """One row a trial, with its decision."""
+        names = next((list(trial.first_stage) for trial in self.trials if trial.first_stage), [])
+        rows = [
+            (
+                t.size,
+                t.replication,
+                t.status,
+                t.objective,
+                t.full_objective,
+                self.distance(t),
+                *map(t.first_stage.get, names),
+            )
+            for t in self.trials
+        ]
+        return Table(
+            ("size", "replication", "status", "objective", "full objective", "distance", *names),
+            rows,
+        )
+
+    def summary(self) -> Table:
+        """One row a size: averages over its trials, and how many different decisions they gave."""
+        rows = []
+        for size in sorted({trial.size for trial in self.trials}):
+            trials = [trial for trial in self.trials if trial.size == size]
+            values = [t.objective for t in trials]
+            decisions = {
+                tuple(round(x, 6) for x in t.first_stage.values()) for t in trials if t.first_stage
+            }
+            full, distances = [t.full_objective for t in trials], list(map(self.distance, trials))
+            figures = (
+                _of(np.mean, values),
+                _of(np.std, values),
+                _of(np.mean, full),
+                len(decisions),
+                _of(np.mean, distances),
+            )
+            rows.append((size, *figures, full.count(None)))
+        return Table(
+            (
+                "size",
+                "objective",
+                "std dev",
+                "full objective",
+                "decisions",
+                "distance",
+                "infeasible",
+            ),
+            rows,
+        )
+
+    def _shown(self) -> Table:
+        return self.summary()
+
+    def _remark(self) -> str:
+        lines = []
+        if (best := self.best) is not None:
+            lines.append(
+                f"Distances are to the best decision found, worth {number(best.full_objective)} on all scenarios."
+            )
+        if unproven := sum(trial.status != "optimal" for trial in self.trials):
+            lines.append(
+                f"{unproven} of the {len(self.trials)} resamples were not solved to optimality."
+            )
+        return "\n".join(lines + [f"Ended early: {self.status}."] * (self.status != "optimal"))
+
+
+def _of(statistic: Any, values: list[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return float(statistic(known)) if known else None
+
+
+def stability(
+    problem: Problem,
+    measure: Measure,
+    sizes: Iterable[int] = (5, 10, 20, 40, 80),
+    *,
+    replications: int = 5,
+    seed: int = 0,
+    **options: Any,
+) -> Stability:
+    """Solve resamples of growing size, and price each one's decision on all scenarios.
+
+    A resample is `size` independent draws from the scenarios, by their probabilities. It depends
+    only on `seed`, its size and its replication. `options` are those of `solve`, and `time_limit`
+    is for the whole.
+    """
+    check_arguments(problem, measure)
+    if not isinstance(sizes, Iterable) or not (sizes := list(sizes)):
+        raise InputError("sizes must list at least one sample size, such as (10, 20, 40).")
+    for size in sizes:
+        check_count("A sample size", size)
+    check_count("replications", replications)
+    check_count("seed", seed, least=0)
+
+    trials: list[Trial] = []
+    with running(problem, options_for_analysis(options)) as run:
+        ending = run.lead(partial(_load, run))
+        for size, replication in product(sorted(set(map(int, sizes))), range(1, replications + 1)):
+            if ending is not None:
+                break
+            sample = problem._resample(size, np.random.default_rng([seed, size, replication]))
+            result = solve(sample, measure, **{**options, "time_limit": run.pool.clock.remaining})
+            trial = Trial(
+                size, replication, result.status, result.objective, None, result.first_stage
+            )
+            trial, ending = run.lead(partial(_priced, run, measure, trial))
+            trials += [trial] * (ending is None)
+    sign = vars(problem)["_outline"].sign if trials else 1
+    return Stability(tuple(trials), "minimize" if sign > 0 else "maximize", ending or "optimal")
+
+
+def _load(run: Run) -> str | None:
+    try:
+        run.pool.load()
+    except Stopped:
+        return run.pool.clock.reason
+    return None
+
+
+def _priced(run: Run, measure: Measure, trial: Trial) -> tuple[Trial, str | None]:
+    """The trial with its objective on all scenarios, and the reason to stop, if there is one."""
+    if trial.first_stage:
+        trial = replace(trial, full_objective=run.evaluate(measure, trial.first_stage).objective)
+    return trial, run.pool.clock.reason
