@@ -1,0 +1,61 @@
+"""From the command line to an exit status."""
+
+import contextlib
+import io
+import logging
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .._common import InputError, ScenarioError, logger
+from ..subproblems import catching_signals, leads, still_running
+from .commands import COMMANDS
+from .job import Job
+from .parser import build_parser
+
+_BAD_INPUT = 2
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Returns 0 with a solution, 1 without one, and 2 for bad input."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    speaks = True
+    try:
+        speaks = leads()
+        with _only_if(speaks), catching_signals():
+            arguments, rest = build_parser().parse_known_args(argv)
+            return COMMANDS[arguments.command](Job(arguments, argv, rest))
+    except (InputError, ScenarioError) as error:
+        if speaks:
+            if isinstance(error, ScenarioError):
+                traceback.print_exception(error.__cause__)
+            print(f"pyomo-meanrisk: error: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        print("pyomo-meanrisk: aborted by a second Ctrl-C.", file=sys.stderr)
+        return 1
+
+
+def run() -> NoReturn:
+    """The console script."""
+    status = main()
+    if still_running():
+        # The interpreter would wait for a solver that no longer matters.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        if (mpi := sys.modules.get("mpi4py.MPI")) is not None:
+            mpi.Finalize()
+        os._exit(status)
+    sys.exit(status)
+
+
+def _only_if(speaks: bool) -> contextlib.ExitStack:
+    """Keep all ranks but the first from repeating help texts and warnings."""
+    stack = contextlib.ExitStack()
+    if not speaks:
+        stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.ERROR)
+    return stack

@@ -1,0 +1,139 @@
+"""One command's inputs and outputs, on one process or on many."""
+
+import argparse
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Any
+
+from .._common import InputError
+from ..analysis import require_matplotlib
+from ..measures import MEASURES
+from ..results import Report, Result, check_writable, read_decision, replacing, write_solution
+from ..solving import Options
+from ..subproblems import agreed, leads, share_of, world
+from . import sources
+from .display import showing_progress
+
+_PARAMETERS = ("weight", "target", "level", "mean_weight")
+_OPTIONS = (
+    *("method", "bound", "gap", "time_limit", "node_limit", "workers", "solver", "solver_options"),
+    *("default_rho", "max_iterations"),
+)
+
+
+class Job:
+    """Checks all that can be checked before any solving, and delivers the outputs after it."""
+
+    def __init__(self, arguments: argparse.Namespace, argv: list[str], rest: list[str]) -> None:
+        self._began, self._arguments = time.monotonic(), arguments
+        self._load = lambda: sources.load(arguments, argv, rest)
+        Options.of(self.given(*_OPTIONS))
+        agreed(self._check_outputs if leads() else lambda: None)
+
+    def given(self, *names: str) -> dict[str, Any]:
+        """Those of these flags that the user gave."""
+        values = {name: getattr(self._arguments, name, None) for name in names}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def parameters(self, risk: str, defaults: dict[str, Any]) -> dict[str, Any]:
+        """The measure's parameters, none missing and none without a use."""
+        given, known = (
+            self.given(*_PARAMETERS),
+            {field.name: field for field in fields(MEASURES[risk])},
+        )
+        for name in given.keys() - known.keys():
+            raise InputError(f"{_flag(name)} does not apply to --risk {risk}.")
+        values = {name: value for name, value in (defaults | given).items() if name in known}
+        for name, field in known.items():
+            if name not in values and field.default is MISSING:
+                raise InputError(f"--risk {risk} needs {_flag(name)}.")
+        return values
+
+    @contextmanager
+    def solving(self, shows_progress: bool = True) -> Iterator[tuple[Any, dict[str, Any]]]:
+        """The problem, and the keyword arguments for solving it."""
+        arguments, options = self._arguments, self.given(*_OPTIONS)
+        if start := self.given("start").get("start"):
+            options["start"] = agreed(lambda: read_decision(start))
+        problem, rho_setter = agreed(self._load)
+        if rho_setter is not None and options.get("method") == "hedging":
+            options["rho_setter"] = rho_setter
+        if "time_limit" in options:
+            options["time_limit"] = max(options["time_limit"] - (time.monotonic() - self._began), 0)
+        shows = shows_progress and leads() and not arguments.quiet
+        with showing_progress() if shows else nullcontext() as listener:
+            yield problem, options | ({"progress": listener} if shows else {})
+
+    def deliver(self, outcome: Result | Report, *plots: Callable[[Any], object]) -> None:
+        """Write and print. An output that fails does not keep the others from being made."""
+        files = self.given("json", "csv", "plot", "solution_base_name")
+        steps: list[Callable[[], object]] = []
+        if leads():
+            if "json" in files and isinstance(outcome, Result):
+                steps.append(lambda: outcome.save(files["json"]))
+            if "csv" in files:
+                steps.append(lambda: outcome.table().to_csv(files["csv"]))
+            steps.append(lambda: print(outcome, flush=True))
+            if "plot" in files:
+                steps.append(lambda: _draw(files["plot"], plots))
+        if "solution_base_name" in files and isinstance(outcome, Result) and outcome.first_stage:
+            steps.append(
+                lambda: write_solution(files["solution_base_name"], outcome, _own(outcome), leads())
+            )
+        agreed(lambda: _attempt_all(steps))
+
+    def _check_outputs(self) -> None:
+        files = self.given("json", "csv", "plot")
+        if base := self.given("solution_base_name").get("solution_base_name"):
+            files |= {"base.csv": f"{base}.csv", "base.npy": f"{base}.npy"}
+        for path in files.values():
+            check_writable(path)
+        if len({Path(path).resolve() for path in files.values()}) < len(files):
+            raise InputError("Two outputs would be written to the same file.")
+        if "plot" in files:
+            require_matplotlib()
+            from matplotlib.backend_bases import FigureCanvasBase
+
+            if (
+                Path(files["plot"]).suffix[1:].lower()
+                not in FigureCanvasBase.get_supported_filetypes()
+            ):
+                raise InputError(
+                    f"Cannot draw {files['plot']}: end its name in .png, .svg or .pdf."
+                )
+
+
+def _attempt_all(steps: list[Callable[[], object]]) -> None:
+    errors = []
+    for step in steps:
+        try:
+            step()
+        except BrokenPipeError:  # The reader has seen enough.
+            continue
+        except (InputError, OSError) as error:
+            errors.append(str(error))
+    if errors:
+        raise InputError(" ".join(errors))
+
+
+def _own(result: Result) -> list[str]:
+    """The scenarios whose solution files this process writes."""
+    names, comm = list(result.scenario_costs), world()
+    return names if comm is None else [names[j] for j in share_of(len(names), comm.rank, comm.size)]
+
+
+def _draw(path: str, plots: tuple[Callable[[Any], object], ...]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((6.4 * len(plots), 4.2), layout="constrained")
+    for plot, ax in zip(plots, figure.subplots(1, len(plots), squeeze=False)[0], strict=True):
+        plot(ax)
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=120)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -1,0 +1,121 @@
+"""Turn SOURCE into a problem."""
+
+import argparse
+import contextlib
+import importlib
+import importlib.util
+import io
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .._common import InputError, ScenarioError
+from ..problem import CreatorSource, Problem, is_smps
+from .parser import Parser
+
+
+class Loaded(NamedTuple):
+    """A problem, and what its module says about rho."""
+
+    problem: Problem
+    rho_setter: Callable[..., Any] | None = None
+
+
+def load(arguments: argparse.Namespace, argv: list[str], rest: list[str]) -> Loaded:
+    """Read the source. `rest` are the arguments that the command itself does not know."""
+    source = arguments.source
+    if not source.endswith(".py") and is_smps(source):
+        _refuse(rest)
+        if (
+            arguments.seed is not None
+            and arguments.sample is None
+            and arguments.command != "stability"
+        ):
+            raise InputError("--seed has no effect without --sample.")
+        return Loaded(Problem.from_smps(source, sample=arguments.sample, seed=arguments.seed or 0))
+    if arguments.sample is not None:
+        raise InputError("--sample is for SMPS files. A module takes --num-scens.")
+    # mpi-sppy greets on import.
+    with contextlib.redirect_stdout(io.StringIO()):
+        from mpisppy.utils.config import Config
+    module, config = _import(source), Config()
+    if hasattr(module, "inparser_adder"):
+        _call(module, "inparser_adder", config)
+    config.num_scens_optional()
+    _parse_into(config, source, argv, rest)
+    if hasattr(module, "get_mpisppy_helper_object"):
+        module = _call(module, "get_mpisppy_helper_object", config)
+    for name in ("scenario_creator", "scenario_names_creator"):
+        if not hasattr(module, name):
+            raise InputError(f"{source} has no function {name}, which mpi-sppy's convention needs.")
+    try:
+        names = _call(module, "scenario_names_creator", config.num_scens)
+    except ScenarioError:
+        if config.num_scens is None:
+            raise InputError(f"{source} needs --num-scens N.") from None
+        raise
+    options = _call(module, "kw_creator", config) if hasattr(module, "kw_creator") else {}
+    # Built inside the run, so that the time limit and signals reach the building too.
+    problem = Problem(CreatorSource(module.scenario_creator, names, options))
+    return Loaded(problem, getattr(module, "_rho_setter", None))
+
+
+def _parse_into(config: Any, source: str, argv: list[str], rest: list[str]) -> None:
+    """Read the module's own flags. One that the command has too goes to both."""
+    parser = Parser(prog="pyomo-meanrisk", conflict_handler="resolve", add_help=False)
+    config.initialize_argparse(parser)
+    known = " ".join(parser.format_usage().split()[2:])
+    parsed, unused = parser.parse_known_args(argv)
+    unknown = [word for word in rest if word in unused and word.startswith("--")]
+    _refuse(unknown, f" The flags of {source} are: {known}")
+    _refuse([word for word in rest if unused.count(word) == argv.count(word)])
+    try:
+        config.import_argparse(parsed)
+    except ValueError as error:
+        raise InputError(" ".join(str(error).split())) from None
+
+
+def _refuse(words: list[str], hint: str = "") -> None:
+    if words:
+        raise InputError(f"unrecognized arguments: {' '.join(words)}.{hint}")
+
+
+def _import(source: str) -> Any:
+    path = Path(source).expanduser()
+    if path.suffix != ".py" and Path(f"{path}.py").is_file():
+        path = Path(f"{path}.py")
+    missing = InputError(f"{source}: no such SMPS stem, file, folder or Python module.")
+    is_file = path.suffix == ".py" and path.is_file()
+    if not is_file and not all(part.isidentifier() for part in source.split(".")):
+        raise missing
+    sys.path.insert(0, str(path.resolve().parent) if is_file else os.getcwd())
+    try:
+        return _run_file(path) if is_file else importlib.import_module(source)
+    except Exception as error:
+        if (
+            isinstance(error, ModuleNotFoundError)
+            and not is_file
+            and f"{source}.".startswith(f"{error.name}.")
+        ):
+            raise missing from None
+        raise ScenarioError(
+            f"Importing {source} failed: {type(error).__name__}: {error}"
+        ) from error
+
+
+def _run_file(path: Path) -> Any:
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    assert spec is not None and spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    sys.modules.setdefault(path.stem, module)
+    spec.loader.exec_module(module)
+    return module
+
+
+def _call(module: Any, name: str, *arguments: Any) -> Any:
+    try:
+        return getattr(module, name)(*arguments)
+    except Exception as error:
+        raise ScenarioError(f"{name} failed: {type(error).__name__}: {error}") from error
