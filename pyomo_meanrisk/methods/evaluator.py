@@ -115,9 +115,8 @@ class Evaluator:
             priced = pool.price(evaluation.x, chosen, node_limit)
             self.work = self.work._replace(milps=self.work.milps + int(chosen.sum()))
             before = evaluation.lower[chosen]
-            self._surprise[chosen] = np.subtract(
-                priced.lower, before, where=np.isfinite(before), out=np.zeros(len(before))
-            )
+            finite = np.isfinite(before) & np.isfinite(priced.lower)
+            self._surprise[chosen] = np.where(finite, priced.lower, 0) - np.where(finite, before, 0)
             self._learn(evaluation, chosen, priced.upper, priced.recourse)
             evaluation.lower[chosen] = np.minimum(
                 np.maximum(before, priced.lower), evaluation.upper[chosen]

@@ -23,12 +23,17 @@ def propose(outline: Outline, x: Floats, weights: Floats) -> Iterator[Floats]:
     distinct, first, which = np.unique(x.round(9), axis=0, return_index=True, return_inverse=True)
     frequency = np.bincount(which.ravel(), weights, len(distinct))
     yield outline.snap(x[first[np.argmax(frequency)]])
-    yield outline.snap(weights @ x)
+    yield outline.snap(spread(x, weights)[0])
 
 
 def spread(x: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The mean of the proposals `x`, and their standard deviation."""
     center = weights @ x
+    if len(x):
+        # Proposals sit on the jumps of the recourse, and a mean that only just misses one would
+        # leave it to the solver's tolerance which side counts.
+        nearest = x[np.abs(x - center).argmin(axis=0), np.arange(len(center))]
+        center = np.where(np.abs(nearest - center) <= 1e-4 * np.ptp(x, axis=0), nearest, center)
     return center, np.sqrt(weights @ (x - center) ** 2)
 
 

@@ -82,6 +82,9 @@ class Workers:
                     return
                 self._clock.check()
         except BaseException:
+            was_stopped = self._clock.stopped
             self._clock.halt()
             self.end(futures, self._cancel)
+            if not was_stopped:
+                self._clock.resume()
             raise

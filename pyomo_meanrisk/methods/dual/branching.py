@@ -6,18 +6,20 @@ import numpy as np
 
 from ..._common import Flags, Floats
 from ...problem import Box
+from ..proposals import spread
 
 #: A continuous variable is not split below this width, relative to its size.
 _NARROWEST = 1e-7
 
 
-def split(box: Box, integer: Flags, x: Floats, weights: Floats, scale: Floats) -> tuple[Box, ...]:
+def split(box: Box, integer: Flags, x: Floats, weights: Floats, scale: Floats, integers_first: bool = False) -> tuple[Box, ...]:
     """Two boxes that cover `box` and part the proposals `x`; none if it cannot be split."""
-    center = np.clip(weights @ x, *box)
-    disagreement = weights @ np.abs(x - center) / scale
+    center = np.clip(spread(x, weights)[0], *box)
     width = box.upper - box.lower
     splittable = width > np.where(integer, 0.5, _NARROWEST * np.maximum(np.abs(center), 1))
-    disagreement[~splittable] = 0
+    if integers_first and (splittable & integer).any():
+        splittable &= integer
+    disagreement = np.where(splittable, weights @ np.abs(x - center) / scale, 0)
     if disagreement.max(initial=0) > 1e-6:
         k = int(np.argmax(disagreement * np.where(integer, 3, 1)))
     elif (splittable & integer).any():

@@ -159,7 +159,7 @@ class _Dual:
 
     def branch(self, node: Node, bound: str, ascent: Ascent) -> None:
         x, weights = ascent.mixture()
-        boxes = split(node.box, self.outline.integer, x, weights, ascent.scales.x)
+        boxes = split(node.box, self.outline.integer, x, weights, ascent.scales.x, bound != BOUNDS[0])
         if node.depth == 0 and self.wants_core(bound) and len(x) and self.search.claim_worker():
             self.core = Core(self.search, x, weights, ascent.scales.x)
             boxes = self.core.carve(node.box) or boxes

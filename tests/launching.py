@@ -1,0 +1,54 @@
+"""Run the command, scripts and MPI jobs as a user does, each under a time-out."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+COMMAND = [sys.executable, "-m", "pyomo_meanrisk"]
+FARMER = "mpisppy.tests.examples.farmer"
+SEMI = ["--risk", "semideviation", "--weight", "0.5"]
+ENVIRONMENT = {
+    **os.environ,
+    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+    "PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), str(ROOT / "examples")]),
+    "MPLBACKEND": "Agg",
+}
+
+
+def mpiexec(ranks):
+    launcher = shutil.which("mpiexec", path=ENVIRONMENT["PATH"])
+    if launcher is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("there is no mpiexec")
+    return [launcher, "-n", str(ranks)]
+
+
+def start(*words, cwd, **environment):
+    return subprocess.Popen(
+        list(map(str, words)),
+        cwd=cwd,
+        env=ENVIRONMENT | environment,
+        text=True,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+    )
+
+
+def finish(process, timeout=150):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGKILL)
+        pytest.fail(f"{process.args} hung: {process.communicate()}")
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def run(*words, cwd, **environment):
+    return finish(start(*words, cwd=cwd, **environment))

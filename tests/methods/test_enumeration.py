@@ -1,0 +1,106 @@
+"""Every bound and incumbent of every method, against enumeration.
+
+MEANRISK_PROBLEMS=5000 makes the long run; MEANRISK_FIRST_SEED moves it to other problems.
+"""
+
+import itertools
+import math
+import os
+import random
+import threading
+
+import pytest
+from random_problems import MEASURES, RandomProblem, check
+
+import pyomo_meanrisk as mr
+from pyomo_meanrisk.methods import auto
+from pyomo_meanrisk.methods.dual import polish
+from pyomo_meanrisk.methods.lshaped import master, table
+from pyomo_meanrisk.subproblems import Solution, highs
+
+FIRST = int(os.environ.get("MEANRISK_FIRST_SEED", 0))
+SEEDS = range(FIRST, FIRST + int(os.environ.get("MEANRISK_PROBLEMS", 80)))
+GAP = 1e-6
+#: Only a guard against a search that never ends.
+TIME = float(os.environ.get("MEANRISK_TIME", 120))
+RUNS = [
+    ("extensive", "risk-adjusted"),
+    ("dual", "risk-adjusted"),
+    ("dual", "wait-and-see"),
+    ("dual", "expectation"),
+    ("lshaped", "risk-adjusted"),
+    ("auto", "risk-adjusted"),
+]
+
+
+def solve_all_ways(case, finishes=True, runs=RUNS, **options):
+    problem, optimum = case.problem(), case.optimum()
+    for method, bound in runs:
+        if method != "lshaped" or case.suits_lshaped:
+            result = mr.solve(problem, case.measure, method, bound=bound, gap=GAP, time_limit=TIME, **options)
+            assert result.status != "time_limit", (method, bound)
+            try:
+                check(case, result, optimum, gap=GAP if finishes else None)
+            except AssertionError as error:
+                raise AssertionError(f"{method}, {bound}: optimum {optimum}, got\n{result}") from error
+
+
+def take_other_paths(seed, monkeypatch):
+    """Small problems would otherwise never reach the code for large ones."""
+    if seed % 2:
+        monkeypatch.setattr(table, "_MOST_DECISIONS", 0)
+    if seed % 4 == 1:
+        monkeypatch.setattr(master, "_ONE_THETA_EACH", 0)
+    if seed % 3 == 0:
+        monkeypatch.setattr(polish, "_LARGEST", 0)
+    if seed % 5 < 3:
+        monkeypatch.setattr(auto, "_HEAD_START", 0)
+    return {"workers": 1 if seed % 7 == 0 else 2}
+
+
+def inject_failures(seed, monkeypatch):
+    """Make solvers stop with no solution, no bound, a weak bound, or neither."""
+    rng, lock = random.Random(seed), threading.Lock()
+    rate, attempt, solve = rng.choice([0.05, 0.3, 0.6]), highs.Highs.attempt, highs.Lp.solve
+
+    def draw():
+        with lock:
+            return rng.randrange(4) if rng.random() < rate else None
+
+    def failing_attempt(self, program, request):
+        solution, fault = attempt(self, program, request), draw()
+        weak = solution.bound - 3 if math.isfinite(solution.bound) else -math.inf
+        faulty = [Solution(), Solution(weak), Solution(values=solution.values), Solution(weak, solution.values)]
+        return solution if fault is None else faulty[fault]
+
+    monkeypatch.setattr(highs.Highs, "attempt", failing_attempt)
+    monkeypatch.setattr(highs.Lp, "solve", lambda self: Solution() if draw() == 0 else solve(self))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_bound_or_incumbent_is_wrong(seed, monkeypatch):
+    options = take_other_paths(seed, monkeypatch)
+    solve_all_ways(RandomProblem(seed), **options)
+
+
+@pytest.mark.parametrize("seed", SEEDS[::4])
+def test_solver_failures_corrupt_nothing(seed, monkeypatch):
+    options = take_other_paths(seed // 4, monkeypatch)
+    inject_failures(seed, monkeypatch)
+    solve_all_ways(RandomProblem(seed), finishes=False, node_limit=25, **options)
+
+
+@pytest.mark.parametrize(("measure", "kind"), list(itertools.product(MEASURES, ["binary", "continuous"])))
+def test_every_measure_in_every_method(measure, kind):
+    solve_all_ways(RandomProblem(7, kind, kind == "binary", measure, count=4, plain=True))
+
+
+@pytest.mark.parametrize("seed", SEEDS[::20])
+def test_many_tiny_scenarios_are_batched_and_bundled(seed):
+    case = RandomProblem(seed, count=150, kind=("binary", "integer", "continuous")[seed % 3])
+    solve_all_ways(case, runs=[run for run in RUNS if run[1] == "risk-adjusted"])
+
+
+@pytest.mark.parametrize("seed", SEEDS[::8])
+def test_a_node_limit_leaves_a_valid_bound(seed):
+    solve_all_ways(RandomProblem(seed), finishes=False, node_limit=1 + seed % 3)

@@ -1,0 +1,137 @@
+"""The programs that test_mpi.py launches: ``python jobs.py NAME``. They fail by assertion."""
+
+import math
+import sys
+
+import numpy as np
+import pyomo.environ as pyo
+from mpi4py import MPI
+from mpisppy.extensions.extension import Extension
+from mpisppy.spin_the_wheel import WheelSpinner
+from mpisppy.tests.examples import farmer
+from random_problems import RandomProblem, check
+
+import pyomo_meanrisk as mr
+from pyomo_meanrisk.cylinders import Cylinders
+from pyomo_meanrisk.subproblems import Solution, highs
+
+WORLD = MPI.COMM_WORLD
+SEMI = mr.Semideviation(0.5)
+
+
+def farm(count=6, **options):
+    return mr.Problem.from_scenario_creator(farmer.scenario_creator, farmer.scenario_names_creator(count), **options)
+
+
+def alone(problem, measure):
+    return mr.solve(problem, measure, "extensive", gap=1e-9, comm=MPI.COMM_SELF, workers=1)
+
+
+def assert_encloses(bound, optimum, objective, sign=1):
+    assert sign * bound - 1e-3 <= sign * optimum <= sign * objective + 1e-3, (bound, optimum, objective)
+
+
+def own_methods():
+    for seed in range(8):
+        case, built = RandomProblem(seed, count=(5, 2)[seed % 2]), []
+
+        def creator(name, case=case, built=built):
+            built.append(name)
+            return case.scenario_creator(name)
+
+        problem = mr.Problem.from_scenario_creator(creator, case.names)
+        for method in ("dual", "extensive", "auto"):
+            result = mr.solve(problem, case.measure, method, gap=1e-6)
+            check(case, result, case.optimum(), gap=1e-6)
+            assert all(other == result for other in WORLD.allgather(result))
+        assert sorted(name for names in WORLD.allgather(built) for name in names) == case.names
+    result = mr.solve(farm(), SEMI, "lshaped", gap=1e-8)
+    ours, theirs = (list(r.recourse("scen5").values()) for r in (result, alone(farm(), SEMI)))
+    assert np.allclose(ours, theirs, atol=1e-3)
+    assert len(mr.frontier(farm(), mr.Semideviation)) == len(mr.frontier(farm(), mr.Semideviation, comm=MPI.COMM_SELF))
+    assert len(mr.stability(farm(), SEMI, [3], replications=2).trials) == 2
+
+
+def hedging():
+    for sign in map(int, sys.argv[3:]):
+        problem = farm(sense=pyo.minimize if sign > 0 else pyo.maximize)
+        measures = {
+            "paper": [SEMI, mr.CentralDeviation(0.4), mr.ExpectedExcess(2, -1e5 * sign)],
+            "tail": [mr.CVaR(1, 0.7), mr.WorstCase(0.5)],
+        }
+        for measure in measures[sys.argv[2]]:
+            result = mr.solve(problem, measure, "hedging", gap=1e-3)
+            assert (result.status, result.method) == ("optimal", "hedging"), result
+            for mark in (*result.history, result):
+                assert_encloses(mark.bound, alone(problem, measure).objective, mark.objective or sign * math.inf, sign)
+            priced = mr.evaluate(problem, measure, result)
+            assert math.isclose(priced.objective, result.objective, rel_tol=1e-9)
+
+
+def hedging_on_random_problems():
+    for seed in range(*map(int, sys.argv[2:])):
+        case = RandomProblem(seed)
+        bound = ("risk-adjusted", "wait-and-see")[seed % 2]
+        check(case, mr.solve(case.problem(), case.measure, "hedging", bound=bound, max_iterations=6), case.optimum())
+
+
+def lemma_4_1_alone_leaves_a_gap():
+    result = mr.solve(farm(3), SEMI, "hedging", bound="wait-and-see", max_iterations=40)
+    assert (result.status, result.nodes) == ("iteration_limit", 40)
+    assert -108390 < result.bound <= -101483
+
+
+def spin(problem, measure, **hub_options):
+    cylinders = Cylinders(problem, measure, gap=0)
+    wheel = WheelSpinner(cylinders.ph_hub(**hub_options), [cylinders.lagrangian_spoke(), cylinders.xhat_spoke()])
+    wheel.spin()
+    return wheel
+
+
+def rho_that_differs_by_scenario():
+    checked = []
+
+    class SumOfW(Extension):
+        def miditer(self):
+            models = [s._mpisppy_model for s in self.opt.local_scenarios.values()]
+            assert np.allclose(np.sum([[w.value for w in m.W.values()] for m in models], axis=0), 0, atol=1e-6)
+            checked.append(models[0].rho["ROOT", 0].value)
+
+    def rho_setter(model):
+        return [(id(v), 0.5 + int(model.name[0] == "B")) for v in model.DevotedAcreage.values()]
+
+    wheel = spin(farm(3), SEMI, max_iterations=60, rho_setter=rho_setter, extensions=[SumOfW])
+    if wheel.on_hub():
+        assert math.isclose(checked[-1], 0.5 + 1 / 3)
+        best = alone(farm(3), SEMI)
+        assert_encloses(wheel.BestOuterBound, best.objective, wheel.BestInnerBound)
+        # The hub itself is at the mean-risk optimum, which is far from the risk-neutral one.
+        xbars = next(iter(wheel.spcomm.opt.local_scenarios.values()))._mpisppy_model.xbars
+        assert np.allclose([x.value for x in xbars.values()], list(best.first_stage.values()), atol=5)
+
+
+def solves_without_a_bound():
+    attempt, calls = highs.Highs.attempt, iter(range(10**9))
+
+    def flaky(self, program, request):
+        solution = attempt(self, program, request)
+        return Solution(values=solution.values) if WORLD.rank == 1 and next(calls) % 11 < 2 else solution
+
+    optimum = alone(farm(3), SEMI).objective
+    highs.Highs.attempt = flaky
+    result = mr.solve(farm(3), SEMI, "hedging", max_iterations=30)
+    assert math.isfinite(result.bound)
+    assert all(mark.bound <= optimum + 1e-3 for mark in (*result.history, result))
+
+
+def no_free_threshold():
+    for measure in (SEMI, mr.CVaR(1, 0.7)):
+        wheel = spin(farm(3), measure, max_iterations=5)
+        assert wheel.spcomm.opt.nonant_length == 3
+        assert not wheel.on_hub() or math.isfinite(wheel.BestOuterBound)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1].split(","):
+        globals()[name]()
+    print("done")

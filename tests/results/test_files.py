@@ -1,0 +1,71 @@
+import csv
+import json
+import math
+import pickle
+from pathlib import Path
+
+import pytest
+from random_problems import RandomProblem
+
+import pyomo_meanrisk as mr
+from pyomo_meanrisk.results import Table, read_decision, replacing
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_result_comes_back_whole(seed, tmp_path):
+    case = RandomProblem(seed, measure=("semi", "excess", "cvar")[seed % 3])
+    result = mr.solve(case.problem(), case.measure, "dual", node_limit=1, time_limit=None if seed else 0)
+    result.save(tmp_path / "r.json")
+    assert mr.Result.load(tmp_path / "r.json") == result == pickle.loads(pickle.dumps(result))
+    json.loads((tmp_path / "r.json").read_text(), parse_constant=pytest.fail)
+
+
+def test_a_users_measure_is_kept_by_name(tmp_path):
+    case = RandomProblem(0, measure="mixed", plain=True)
+    mr.solve(case.problem(), case.measure).save(tmp_path / "r.json")
+    assert mr.Result.load(tmp_path / "r.json").measure == {"name": "Mixed", **vars(case.measure)}
+
+
+def test_a_file_of_format_1_opens(tmp_path):
+    stored = Path(__file__).with_name("format_1.json")
+    result = mr.Result.load(stored)
+    assert (result.status, result.measure, result.first_stage) == ("optimal", mr.Semideviation(0.5), {"ORDERB": 5, "ORDERC": 1})
+    assert (result.history[0].gap, result.gap) == (math.inf, 0)
+    result.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(stored.read_text())
+    with pytest.raises(mr.InputError, match="evaluate"):
+        result.recourse("scenario1")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("{", "line 1: not valid JSON"), ("[]", "JSON object"), ("{}", "no format_version"), ('{"format_version": 99}', "Upgrade"), ('{"format_version": 1}', "'status' is missing")],
+)
+def test_other_files_are_refused(text, cause, tmp_path):
+    (tmp_path / "r.json").write_text(text)
+    with pytest.raises(mr.InputError, match=cause):
+        mr.Result.load(tmp_path / "r.json")
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (path := tmp_path / "r.json").write_text("old")
+    with pytest.raises(mr.InputError, match="No space"), replacing(path) as temporary:
+        temporary.write_text("half")
+        raise OSError(28, "No space left on device")
+    assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
+
+
+def test_names_stay_text_in_csv_and_html(tmp_path):
+    table = Table(["name", "x[1,2]"], [("007", -1.5), ("=1+1", 2.0), ("<b>", 0.0)])
+    table.to_csv(tmp_path / "t.csv")
+    with (tmp_path / "t.csv").open() as file:
+        rows = list(csv.reader(file, quoting=csv.QUOTE_NONNUMERIC))
+    assert rows == [["name", "x[1,2]"], ["007", -1.5], ["'=1+1", 2], ["<b>", 0]]
+    assert "&lt;b&gt;" in table._repr_html_()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("text", ["x[1,2],3\r\ny,0.5", 'name,value\n"x[1,2]","3"\n\ny,.5\n', "x[1,2];3\ny;0.5\n", '{"x[1,2]": 3, "y": 0.5}'])
+def test_decision_files(text, encoding, tmp_path):
+    (tmp_path / "decision").write_bytes(text.encode(encoding))
+    assert read_decision(tmp_path / "decision") == {"x[1,2]": 3, "y": 0.5}

@@ -1,0 +1,130 @@
+import generator
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from random_problems import MEASURES, RandomProblem, true_objective
+
+import pyomo_meanrisk as mr
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def cold_store():
+    m = generator.build()
+    m.risk = mr.SemideviationBlock(cost=m.cost, probability=m.p, weight=0.5)
+    m.obj = pyo.Objective(expr=m.risk.objective)
+    return m
+
+
+#: Three generators: costs 7800, 9240, 15000 and 40200, with mean 10860.
+OPTIMUM = pytest.approx(10860 + 0.5 * (0.15 * 4140 + 0.05 * 29340))
+
+
+def decompose(m, **options):
+    return pyo.SolverFactory("meanrisk").solve(m, first_stage=[m.generators], **options)
+
+
+def assert_feasible(m):
+    for row in m.component_data_objects(pyo.Constraint, active=True):
+        assert row.slack() >= -1e-5, row.name
+
+
+@pytest.mark.parametrize("method", ["extensive", "dual", "lshaped"])
+@pytest.mark.parametrize("name", MEASURES)
+def test_a_model_with_a_first_stage_cost_outside_its_block(method, name):
+    case = RandomProblem(MEASURES.index(name), "binary", measure=name, count=4, plain=True)
+    case.sign = sign = -1 if len(name) % 2 else 1
+    m, p = case.single_model(), dict(zip(case.names, case.p, strict=True))
+    m.risk = mr.RiskBlock(measure=case.measure, probability=p, **{"cost" if sign > 0 else "profit": m.outcome})
+    m.obj = pyo.Objective(expr=2 * m.risk.objective + sign * (9 * m.x[0] - 5), sense=m.risk.sense)
+    results = pyo.SolverFactory("meanrisk").solve(m, first_stage=[m.x], options={"method": method, "gap": 1e-8})
+
+    pyo.assert_optimal_termination(results)
+    best = sign * min(
+        sign * 2 * true_objective(case.measure, case.outcomes(x), case.p, sign) + 9 * x[0] - 5
+        for x in case.whole_decisions()
+    )
+    assert (pyo.value(m.obj), results.problem.lower_bound, results.problem.upper_bound) == pytest.approx([best] * 3, abs=1e-4)
+    assert_feasible(m)
+
+
+@pytest.mark.parametrize("name", MEASURES)
+@pytest.mark.parametrize("seed", range(3))
+def test_extensive_form_is_a_plain_model_with_the_optimum(name, seed):
+    case = RandomProblem(seed + 10, "integer", measure=name, count=3)
+    case.scale, case.shift, case.penalty[0] = 1.0, 0.0, 9.0
+    m = mr.extensive_form(case.problem(), case.measure)
+    pyo.assert_optimal_termination(pyo.SolverFactory("scip_direct").solve(m))
+    assert pyo.value(m.objective) == pytest.approx(case.optimum(), abs=1e-5)
+    again = mr.solve(mr.Problem.from_model(m, first_stage=[m.x]), case.measure, gap=1e-8)
+    assert again.objective == pytest.approx(case.optimum(), abs=1e-5)
+
+
+def test_values_of_both_stages_and_of_the_block_are_loaded(capfd):
+    m = cold_store()
+    pyo.assert_optimal_termination(decompose(m))
+    assert (m.generators.value, m.powered["storm", "dairy"].value, m.powered["storm", "fruit"].value) == (3, 1, 0)
+    assert list(m.risk.v.extract_values().values()) == pytest.approx([10860, 10860, 15000, 40200])
+    assert pyo.value(m.obj) == OPTIMUM
+    assert capfd.readouterr() == ("", "")
+
+
+def test_load_solutions_tee_and_timelimit(capsys):
+    m = cold_store()
+    results = decompose(m, load_solutions=False, tee=True)
+    assert m.generators.value is None
+    assert "incumbent" in capsys.readouterr().out
+    m.solutions.load_from(results)
+    assert pyo.value(m.obj) == OPTIMUM
+    assert decompose(m, timelimit=0).solver.termination_condition == pyo.TerminationCondition.maxTimeLimit
+
+
+def test_options_can_be_set_on_the_solver():
+    m, solver = cold_store(), pyo.SolverFactory("meanrisk")
+    solver.options["method"] = "dual"
+    solver.solve(m, first_stage=m.generators)
+    assert (solver.result.method, solver.result.objective) == ("dual", OPTIMUM)
+    with pytest.raises(mr.InputError, match="no option 'mipgap'"):
+        solver.solve(m, first_stage=[m.generators], options={"mipgap": 0.1})
+
+
+def test_rows_that_no_cost_reaches_still_hold():
+    m = cold_store()
+    m.spare = pyo.Var(m.S, bounds=(0, 10))
+    m.fuel = pyo.Constraint(m.S, rule=lambda m, s: m.spare[s] >= (5 if s == "long" else 1) * m.generators)
+    decompose(m)
+    assert m.generators.value == 2
+    assert_feasible(m)
+
+
+def test_an_infeasible_model_is_reported():
+    m = cold_store()
+    m.never = pyo.Constraint(expr=sum(m.powered["long", :]) >= 6)
+    results = decompose(m)
+    assert results.solver.termination_condition == pyo.TerminationCondition.infeasible
+    assert "'long'" in results.solver.termination_message
+    assert np.isinf(results.problem.upper_bound)
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda m: m.add_component("same", pyo.Constraint(expr=m.powered["long", "fish"] == m.powered["storm", "fish"])), "linked through .*same"),
+        (lambda m: m.obj.set_value(m.risk.objective + m.powered["long", "fish"]), r"second-stage variable powered\[long,fish\]"),
+        (lambda m: m.add_component("cap", pyo.Constraint(expr=m.risk.mean <= 1e5)), "cap uses risk.mean"),
+        (lambda m: m.risk.add_component("cap", pyo.Constraint(expr=m.risk.mean <= 1e5)), "risk.cap uses"),
+        (lambda m: m.obj.set_value(m.generators), "does not use risk.objective"),
+        (lambda m: m.obj.set_sense(pyo.maximize), "wrong sense"),
+        (lambda m: m.add_component("more", mr.WorstCaseBlock(cost=m.cost, weight=1)), "exactly one active risk block"),
+    ],
+)
+def test_nothing_is_dropped_silently(edit, cause):
+    m = cold_store()
+    edit(m)
+    with pytest.raises(mr.InputError, match=cause):
+        decompose(m)
+
+
+def test_a_forgotten_first_stage_variable_is_named():
+    with pytest.raises(mr.InputError, match="linked through .*generators"):
+        mr.Problem.from_model(cold_store(), first_stage=[])
