@@ -1,10 +1,14 @@
 """The errors, logger and array types that every room shares."""
 
 import logging
+import time
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+#: This module is the first to load, and the scientific stack after it takes a second or two.
+IMPORTED_AT = time.monotonic()
 
 Floats = NDArray[np.float64]
 Integers = NDArray[Any]  # Of either width: HiGHS and SciPy take both.

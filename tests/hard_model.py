@@ -16,7 +16,10 @@ def scenario_creator(name):
     m.used = pyo.Constraint(range(60), rule=lambda m, k: m.y[k] <= m.x)
     m.split = pyo.Constraint(
         range(7),
-        rule=lambda m, i: sum(int(a[i, k]) * m.y[k] for k in m.y) + m.error[i, 1] - m.error[i, -1] == int(a[i].sum() // 2) * m.x,
+        rule=lambda m, i: (
+            sum(int(a[i, k]) * m.y[k] for k in m.y) + m.error[i, 1] - m.error[i, -1]
+            == int(a[i].sum() // 2) * m.x
+        ),
     )
     m.cost = pyo.Objective(expr=1000 - 999 * m.x + sum(m.error.values()))
     attach_root_node(m, 0, [m.x])

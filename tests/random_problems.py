@@ -12,10 +12,10 @@ f_j is linear between whole values of x[0].
 import dataclasses
 import itertools
 import math
-from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
+from mpisppy.utils.sputils import attach_root_node
 
 import pyomo_meanrisk as mr
 
@@ -35,7 +35,12 @@ class Mixed(mr.Measure):
     max_weight = 1.0
 
     def terms(self):
-        return [mr.AboveMean(scale=0.5), mr.AboveTarget(self.goal), mr.Tail(0.5, scale=0.5), mr.Mean(-0.5)]
+        return [
+            mr.AboveMean(scale=0.5),
+            mr.AboveTarget(self.goal),
+            mr.Tail(0.5, scale=0.5),
+            mr.Mean(-0.5),
+        ]
 
 
 def tail_mean(f, p, level):
@@ -54,7 +59,9 @@ def true_objective(measure, outcomes, p, sign=1):
         mr.ExpectedExcess: lambda: p @ np.maximum(f - sign * measure.target, 0),
         mr.CVaR: lambda: tail_mean(f, p, measure.level),
         mr.WorstCase: lambda: f[p > 0].max(),
-        Mixed: lambda: (above + tail_mean(f, p, 0.5) - mean) / 2 + p @ np.maximum(f - sign * measure.goal, 0),
+        Mixed: lambda: (
+            (above + tail_mean(f, p, 0.5) - mean) / 2 + p @ np.maximum(f - sign * measure.goal, 0)
+        ),
     }[type(measure)]()
     return sign * (getattr(measure, "mean_weight", 1) * mean + measure.weight * risk)
 
@@ -62,7 +69,9 @@ def true_objective(measure, outcomes, p, sign=1):
 class RandomProblem:
     """Every choice follows from the seed unless it is given."""
 
-    def __init__(self, seed, kind=None, integer_recourse=None, measure=None, count=None, plain=False):
+    def __init__(
+        self, seed, kind=None, integer_recourse=None, measure=None, count=None, plain=False
+    ):
         rng = np.random.default_rng(seed)
 
         def sometimes(chance):
@@ -79,13 +88,17 @@ class RandomProblem:
         self.sign = -1 if sometimes(0.4) else 1
         self.scale = float(rng.choice([1e-4, 1e7])) if sometimes(0.3) else 1.0
 
-        self.upper = np.tile(1 if self.kind == "binary" else rng.integers(1, 5, n), (count, 1)) * np.ones(n)
+        self.upper = np.tile(
+            1 if self.kind == "binary" else rng.integers(1, 5, n), (count, 1)
+        ) * np.ones(n)
         if self.kind.startswith("unbounded"):
             self.upper[:, 0] = math.inf
         elif sometimes(0.2):
             self.upper[0, -1] -= 1
         self.budget = int(rng.integers(1, 6)) if sometimes(0.3) else None
-        self.c = rng.integers(-1 if plain else -2, 7, n) + rng.integers(-3, 4, (count, n)) * sometimes(0.5)
+        self.c = rng.integers(-1 if plain else -2, 7, n) + rng.integers(
+            -3, 4, (count, n)
+        ) * sometimes(0.5)
         self.T = rng.integers(-1, 4, (rows, n)) + rng.integers(-1, 2, (count, rows, n))
         self.T[:, :, 0] = self.T[:, :, 0].clip(-1, 1)
         if sometimes(0.3):  # A variable that the first scenario does not use.
@@ -142,9 +155,11 @@ class RandomProblem:
         j, m = self.names.index(name), pyo.ConcreteModel(name)
         self.add_first_stage(m, self.upper[j])
         outcome = self.add_recourse(m, m.x, j)
-        m.objective = pyo.Objective(expr=outcome, sense=pyo.minimize if self.sign > 0 else pyo.maximize)
+        m.objective = pyo.Objective(
+            expr=outcome, sense=pyo.minimize if self.sign > 0 else pyo.maximize
+        )
         m._mpisppy_probability = self.p[j]
-        m._mpisppy_node_list = [SimpleNamespace(name="ROOT", nonant_vardata_list=list(m.x.values()))]
+        attach_root_node(m, 0, [m.x])
         return m
 
     def single_model(self):
@@ -152,7 +167,9 @@ class RandomProblem:
         m = pyo.ConcreteModel()
         self.add_first_stage(m, self.upper.min(axis=0))
         m.scenario = pyo.Block(self.names)
-        outcomes = {name: self.add_recourse(m.scenario[name], m.x, j) for j, name in enumerate(self.names)}
+        outcomes = {
+            name: self.add_recourse(m.scenario[name], m.x, j) for j, name in enumerate(self.names)
+        }
         m.outcome = pyo.Expression(self.names, initialize=outcomes)
         return m
 
@@ -167,7 +184,10 @@ class RandomProblem:
 
     def add_recourse(self, block, x, j):
         block.y = pyo.Var(range(self.W.shape[2]), within=pyo.Integers, bounds=(0, 2))
-        block.s = pyo.Var(range(len(self.penalty)), within=pyo.NonNegativeIntegers if self.whole_slack else pyo.NonNegativeReals)
+        block.s = pyo.Var(
+            range(len(self.penalty)),
+            within=pyo.NonNegativeIntegers if self.whole_slack else pyo.NonNegativeReals,
+        )
         block.rows = pyo.ConstraintList()
 
         def dot(numbers, variables):
@@ -176,7 +196,10 @@ class RandomProblem:
         for i, penalty in enumerate(self.penalty):
             if math.isinf(penalty):
                 block.s[i].fix(0)
-            block.rows.add(dot(self.T[j, i], x) + dot(self.W[j, i], block.y) + block.s[i] >= float(self.h[j, i]))
+            block.rows.add(
+                dot(self.T[j, i], x) + dot(self.W[j, i], block.y) + block.s[i]
+                >= float(self.h[j, i])
+            )
         penalties = np.where(np.isinf(self.penalty), 0, self.penalty)
         cost = dot(self.c[j], x) + dot(self.q[j], block.y) + dot(penalties, block.s)
         return self.sign * self.scale * (cost + float(self.constant[j] + self.shift))
@@ -188,7 +211,11 @@ class RandomProblem:
     def outcomes(self, x, room=3e-6):
         """Each scenario's cost or profit at x, or None if x is infeasible by more than `room`."""
         x = np.asarray(x, dtype=float)
-        if (x < -room).any() or (x > self.upper + room).any() or x.sum() > (self.budget or math.inf) + room:
+        if (
+            (x < -room).any()
+            or (x > self.upper + room).any()
+            or x.sum() > (self.budget or math.inf) + room
+        ):
             return None
         y = np.array(list(itertools.product(range(3), repeat=self.W.shape[2]))).T
         short = np.maximum((self.h - self.T @ x)[:, :, None] - self.W @ y, 0)
@@ -208,7 +235,11 @@ class RandomProblem:
         measure, best = measure or self.measure, math.inf
 
         def value(outcomes):
-            return math.inf if outcomes is None else self.sign * true_objective(measure, outcomes, self.p, self.sign)
+            return (
+                math.inf
+                if outcomes is None
+                else self.sign * true_objective(measure, outcomes, self.p, self.sign)
+            )
 
         for first, *rest in self.whole_decisions():
             best = min(best, value(self.outcomes([first, *rest])))
@@ -227,7 +258,10 @@ class RandomProblem:
                 if along(FAR) < along(FAR / 2) - self.scale:
                     return -self.sign * math.inf
                 t = _argmin(along, 2, 2000) if along(2.01) < along(2) else 1
-                ends = [math.floor(t), math.ceil(t), 1, 2] + [t, _argmin(along, 0, 2)] * self.kind.endswith("continuous")
+                ends = [math.floor(t), math.ceil(t), 1, 2] + [
+                    t,
+                    _argmin(along, 0, 2),
+                ] * self.kind.endswith("continuous")
                 best = min(best, *(value(self.outcomes([first + end, *rest])) for end in ends))
             elif along(1e-3) < along(0) and along(1 - 1e-3) < along(1):
                 best = min(best, along(_argmin(along, 0, 1)))
@@ -254,7 +288,10 @@ def check(case, result, optimum, measure=None, gap=None):
     if result.objective is None:
         assert result.status != "optimal"
         return
-    outcomes, reported = case.outcomes(list(result.first_stage.values())), list(result.scenario_costs.values())
+    outcomes, reported = (
+        case.outcomes(list(result.first_stage.values())),
+        list(result.scenario_costs.values()),
+    )
     assert outcomes is not None, "the decision is infeasible"
     assert abs(result.objective - true_objective(measure, reported, case.p, sign)) <= room
     assert (sign * (reported - outcomes) >= -room).all(), "a cost is too good to be true"

@@ -3,13 +3,14 @@
 import contextlib
 import io
 import logging
+import math
 import os
 import sys
 import traceback
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .._common import InputError, ScenarioError, logger
+from .._common import IMPORTED_AT, InputError, ScenarioError, logger
 from ..subproblems import catching_signals, leads, still_running
 from .commands import COMMANDS
 from .job import Job
@@ -18,15 +19,18 @@ from .parser import build_parser
 _BAD_INPUT = 2
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. Returns 0 with a solution, 1 without one, and 2 for bad input."""
+def main(argv: Sequence[str] | None = None, began: float = math.inf) -> int:
+    """Run a command. Returns 0 with a solution, 1 without one, and 2 for bad input.
+
+    The time limit counts from now, or from the monotonic time `began` if that is earlier.
+    """
     argv = list(sys.argv[1:] if argv is None else argv)
     speaks = True
     try:
         speaks = leads()
         with _only_if(speaks), catching_signals():
             arguments, rest = build_parser().parse_known_args(argv)
-            return COMMANDS[arguments.command](Job(arguments, argv, rest))
+            return COMMANDS[arguments.command](Job(arguments, argv, rest, began))
     except (InputError, ScenarioError) as error:
         if speaks:
             if isinstance(error, ScenarioError):
@@ -40,7 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run() -> NoReturn:
     """The console script."""
-    status = main()
+    # The first second of starting up is not charged, so that a short limit still leaves time.
+    status = main(began=IMPORTED_AT + 1)
     if still_running():
         # The interpreter would wait for a solver that no longer matters.
         sys.stdout.flush()

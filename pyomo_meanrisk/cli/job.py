@@ -27,8 +27,10 @@ _OPTIONS = (
 class Job:
     """Checks all that can be checked before any solving, and delivers the outputs after it."""
 
-    def __init__(self, arguments: argparse.Namespace, argv: list[str], rest: list[str]) -> None:
-        self._began, self._arguments = time.monotonic(), arguments
+    def __init__(
+        self, arguments: argparse.Namespace, argv: list[str], rest: list[str], began: float
+    ) -> None:
+        self._began, self._arguments = min(time.monotonic(), began), arguments
         self._load = lambda: sources.load(arguments, argv, rest)
         Options.of(self.given(*_OPTIONS))
         agreed(self._check_outputs if leads() else lambda: None)

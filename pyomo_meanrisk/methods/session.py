@@ -16,7 +16,7 @@ from .progress import Objective, Progress
 from .search import Search
 
 #: Seconds past the end of a run for pricing an incumbent whose recourse may not be optimal.
-_GRACE = 1.0
+_LONGEST_GRACE = 2.0
 
 
 class Session:
@@ -57,7 +57,7 @@ class Session:
         """Finish pricing the incumbent, explain why there is none, and return the status."""
         clock, progress = self.pool.clock, search.progress
         reason, progress.halts = clock.reason, False
-        with suppress(Stopped), clock.grace(_GRACE):
+        with suppress(Stopped), clock.grace(min(0.6 + 0.03 * clock.elapsed, _LONGEST_GRACE)):
             self._settle(search)
             if diagnose:
                 self._diagnose(search)

@@ -92,5 +92,7 @@ class Outline:
 
     def snap(self, x: Floats) -> Floats:
         """The nearest point that has whole numbers where it must, and lies in the box."""
+        tidy = np.round(x, 8)  # 80.00000000000009 is a solver's way to say 80.
+        x = np.where(np.abs(tidy - x) <= 1e-13 * (1 + np.abs(x)), tidy, x)
         # Adding zero turns −0.0 into 0.0, so that equal decisions have equal bytes.
         return np.clip(np.where(self.integer, np.round(x), x), *self.box) + 0.0

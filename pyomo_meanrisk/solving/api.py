@@ -56,7 +56,7 @@ def solve(
     tee : bool
         Print progress lines.
     progress : callable, optional
-        Gets a `Snapshot` up to ten times a second.
+        Gets a `Snapshot` ten times a second, and with each new incumbent.
     comm : mpi4py communicator, optional
         The ranks that solve together. By default all of them; ``MPI.COMM_SELF`` for one each.
     default_rho, rho_setter, max_iterations

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._common import Floats, some_of
 from ..measures import Formula, Measure
-from ..methods import RUNNERS, Search, Session
+from ..methods import RUNNERS, Mark, Search, Session
 from ..problem import INTEGRALITY, Problem
 from ..results import Result, Snapshot
 from ..subproblems import Clock, Pool, Stopped, catching_signals, world
@@ -140,19 +140,19 @@ class Run:
         listeners: list[Callable[[Snapshot], object]] = [Log()] if self.options.tee else []
         if self.options.progress is not None:
             listeners.append(self.options.progress)
-        told = -math.inf
+        clock, progress = self.pool.clock, search.progress
+        told = Mark(-math.inf, -math.inf, math.inf, 0)
 
         def tell(interval: float = 0.1) -> None:
             nonlocal told
-            if listeners and self.pool.clock.elapsed >= told + interval:
-                told, now = (
-                    self.pool.clock.elapsed,
-                    report.snapshot(self.pool, search.progress.mark()),
-                )
+            if listeners and (
+                clock.elapsed >= told.seconds + interval or progress.incumbent < told.objective
+            ):
+                told = progress.mark()
                 for listener in listeners:
-                    listener(now)
+                    listener(report.snapshot(self.pool, told))
 
-        with self.pool.clock.watched_by(tell):
+        with clock.watched_by(tell):
             yield
         tell(0)
 
@@ -180,8 +180,7 @@ class Run:
 class Log:
     """Prints progress as plain lines: each new incumbent, and otherwise ever more rarely."""
 
-    def __init__(self, stream: Any = None) -> None:
-        self._stream = stream
+    def __init__(self) -> None:
         self._last: Snapshot | None = None
 
     def __call__(self, now: Snapshot) -> None:
@@ -193,4 +192,4 @@ class Log:
             due = now.objective != last.objective or abs(now.seconds - last.seconds) >= pause
         if due:
             self._last = now
-            print(now, file=self._stream, flush=True)
+            print(now, flush=True)

@@ -51,8 +51,8 @@ def solve_by_hedging(run: Run, measure: Measure) -> Result:
     )
     with ExitStack() as stack:
         for search in searches:  # Only the leading rank has one.
-            watcher = hedging.Watcher(search, options.max_iterations or options.node_limit)
             stack.enter_context(run.reporting(search))
+            watcher = hedging.Watcher(search, options.max_iterations or options.node_limit)
         findings = hedging.spin(setting, hub, run.comm)
         if any(run.comm.allgather(pool.clock.reason == "interrupted")):
             pool.clock.interrupt()

@@ -4,7 +4,7 @@ from .clock import Clock, Stopped, catching_signals, interrupted
 from .highs import SMALL_MILP, Lp
 from .lagrangian import Proposals, Subproblem
 from .pool import Pool, solve_recourse
-from .pyomo_solver import interface_for
+from .pyomo_solver import interface_for, needed_options
 from .ranks import agreed, leads, share_of, world
 from .recourse import Relaxed
 from .solver import Monitor, Request, Solution, Solver
@@ -28,6 +28,7 @@ __all__ = [
     "interface_for",
     "interrupted",
     "leads",
+    "needed_options",
     "share_of",
     "solve_recourse",
     "still_running",

@@ -189,6 +189,7 @@ class Pool:
         solver = self._share.solver
         if self.native:
             return self._share.workers.start(lambda: function(solver))
+        self.clock.check()
         finished: Future[Value] = Future()
         finished.set_result(function(solver))
         return finished

@@ -48,6 +48,13 @@ def interface_for(name: str) -> str:
     )
 
 
+def needed_options(interface: str) -> dict[str, Any]:
+    """Options without which an interface is not safe to call."""
+    # SCIP holds the interpreter while it runs, so nothing empties the pipe that Pyomo sends its
+    # log to, and a long solve would block for ever.
+    return {"display/verblevel": 0} if interface.startswith("scip_") else {}
+
+
 class PyomoSolver(Solver):
     """Keeps a Pyomo model and a solver object for each program that comes back."""
 
@@ -73,7 +80,10 @@ class PyomoSolver(Solver):
         seconds = self._clock.remaining
         limit = {} if math.isinf(seconds) else {"timelimit": math.ceil(seconds)}
         results = instance.solver.solve(
-            instance.model, load_solutions=False, options=self._options, **limit
+            instance.model,
+            load_solutions=False,
+            options=needed_options(self._name) | self._options,
+            **limit,
         )
 
         ending = results.solver.termination_condition

@@ -15,19 +15,25 @@ SEMI = mr.Semideviation(0.5)
 
 
 def as_result(costs, p, sense="minimize"):
-    return SimpleNamespace(scenario_costs=dict(enumerate(costs)), probabilities=dict(enumerate(p)), sense=sense)
+    return SimpleNamespace(
+        scenario_costs=dict(enumerate(costs)), probabilities=dict(enumerate(p)), sense=sense
+    )
 
 
 @pytest.mark.parametrize("method", ["extensive", "dual", "lshaped"])
 @pytest.mark.parametrize("name", ["central", "semi", "excess", "cvar", "worst"])
 def test_the_frontier_is_optimal_at_every_weight(method, name):
     lengths = []
-    for seed in range(6):
+    for seed in range(16 if method == "lshaped" else 6):
         case = RandomProblem(seed, "integer", method != "lshaped", name, count=5, plain=True)
         case.sign, case._mean_weight, case._level = (-1) ** seed, 1, 0.7
         case.c, case.h = case.c + 2, case.h * np.arange(5)[:, None] // 2
         points = mr.frontier(case.problem(), case.measure, method=method)
-        assert (points.status, points[0].weight, points[-1].until) == ("optimal", 0, case.measure.max_weight)
+        assert (points.status, points[0].weight, points[-1].until) == (
+            "optimal",
+            0,
+            case.measure.max_weight,
+        )
         # The optimum is concave in the weight, so a line that meets it at both ends is it.
         for point in points:
             outcomes = case.outcomes(list(point.first_stage.values()))
@@ -35,8 +41,12 @@ def test_the_frontier_is_optimal_at_every_weight(method, name):
             assert point.mean == pytest.approx(case.p @ outcomes)
             for weight in (point.weight, min(point.until, 1e3)):
                 measure = dataclasses.replace(case.measure, weight=weight)
-                assert true_objective(measure, outcomes, case.p, case.sign) == pytest.approx(case.optimum(measure))
-                assert point.mean + case.sign * weight * point.risk == pytest.approx(case.optimum(measure))
+                assert true_objective(measure, outcomes, case.p, case.sign) == pytest.approx(
+                    case.optimum(measure)
+                )
+                assert point.mean + case.sign * weight * point.risk == pytest.approx(
+                    case.optimum(measure)
+                )
         lengths.append(len(points))
     assert max(lengths) > 1
 
@@ -62,10 +72,18 @@ def test_the_cap_on_points(farmer):
 
 def test_dominance_is_what_every_convex_disutility_says_and_measures_respect_it():
     rng, found = np.random.default_rng(0), 0
-    measures = [mr.CentralDeviation(0.5), mr.Semideviation(1), mr.ExpectedExcess(3, 2), mr.CVaR(2, 0.6), mr.WorstCase(1)]
+    measures = [
+        mr.CentralDeviation(0.5),
+        mr.Semideviation(1),
+        mr.ExpectedExcess(3, 2),
+        mr.CVaR(2, 0.6),
+        mr.WorstCase(1),
+    ]
     for _ in range(400):
         (f, p), (g, q) = ((rng.integers(0, 7, n), rng.dirichlet(np.ones(n))) for n in (3, 4))
-        expected = all(p @ np.maximum(f - t, 0) <= q @ np.maximum(g - t, 0) + 1e-12 for t in range(-1, 8))
+        expected = all(
+            p @ np.maximum(f - t, 0) <= q @ np.maximum(g - t, 0) + 1e-12 for t in range(-1, 8)
+        )
         assert mr.dominates(as_result(f, p), as_result(g, q)) == expected
         assert mr.dominates(as_result(-f, p, "maximize"), as_result(-g, q, "maximize")) == expected
         assert not expected or all(m.objective(f, p) <= m.objective(g, q) + 1e-9 for m in measures)
@@ -76,12 +94,16 @@ def test_dominance_is_what_every_convex_disutility_says_and_measures_respect_it(
 def test_comparing_decisions_on_the_farmer(farmer):
     problem = farmer()
     plans = {"mean yields": [80, 300, 120], "fallow": [0, 0, 0], "too much": [500, 500, 0]}
-    comparison = mr.compare(problem, SEMI, {k: dict(zip(problem.first_stage, x, strict=True)) for k, x in plans.items()})
+    comparison = mr.compare(
+        problem, SEMI, {k: dict(zip(problem.first_stage, x, strict=True)) for k, x in plans.items()}
+    )
     rows = {row["decision"]: row for row in comparison.table()}
     # Birge and Louveaux: the value of the stochastic solution is 1150, of perfect information 7016.
     assert rows["mean yields"]["price"] == pytest.approx(1150)
     assert rows["risk neutral"]["mean"] - comparison.wait_and_see == pytest.approx(7015.6, abs=0.1)
-    assert (rows["risk neutral"]["median"], rows["risk neutral"]["worst"]) == pytest.approx((-109350, -48820))
+    assert (rows["risk neutral"]["median"], rows["risk neutral"]["worst"]) == pytest.approx(
+        (-109350, -48820)
+    )
     assert comparison.dominated_by("fallow") == ["risk neutral", "mean yields"]
     assert rows["too much"]["objective"] is None
     assert "no feasible recourse" in str(comparison)
@@ -89,7 +111,12 @@ def test_comparing_decisions_on_the_farmer(farmer):
 
 def test_stability_is_seeded_and_prices_on_all_scenarios():
     case = RandomProblem(5, "integer", True, "semi", count=6, plain=True)
-    study, again, other = (mr.stability(case.problem(), case.measure, [1, 3000], replications=3, seed=seed, method="extensive") for seed in (1, 1, 2))
+    study, again, other = (
+        mr.stability(
+            case.problem(), case.measure, [1, 3000], replications=3, seed=seed, method="extensive"
+        )
+        for seed in (1, 1, 2)
+    )
     assert study == again != other
     for trial in study.trials:
         outcomes = case.outcomes(list(trial.first_stage.values()))
@@ -106,7 +133,11 @@ def test_every_plot_draws_its_data_on_the_axes_given(farmer):
     figure, axes = plt.subplots(4)
     data = [points, {"excess": result, "neutral": points[0]}, result, study]
     plots = [mr.plot_frontier, mr.plot_distributions, mr.plot_history, mr.plot_stability]
-    assert list(itertools.starmap(lambda plot, item, ax: plot(item, ax=ax), zip(plots, data, axes, strict=True))) == list(axes)
+    assert list(
+        itertools.starmap(
+            lambda plot, item, ax: plot(item, ax=ax), zip(plots, data, axes, strict=True)
+        )
+    ) == list(axes)
     assert list(axes[0].lines[0].get_ydata()) == [point.mean for point in points]
     assert [text.get_text() for text in axes[1].get_legend().texts] == ["mean", "target"]
     assert axes[2].lines[1].get_ydata()[-1] == result.bound

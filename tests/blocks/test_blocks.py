@@ -44,7 +44,9 @@ def newsvendor(m=None):
 
 def with_risk(**arguments):
     m = newsvendor()
-    m.risk = mr.SemideviationBlock(**{"cost": m.cost, "probability": m.p, "weight": 0.25, **arguments})
+    m.risk = mr.SemideviationBlock(
+        **{"cost": m.cost, "probability": m.p, "weight": 0.25, **arguments}
+    )
     m.obj = pyo.Objective(expr=m.risk.objective)
     return m
 
@@ -66,12 +68,21 @@ def test_blocks_find_the_enumerated_optimum(name, sign):
         case = RandomProblem(seed, "integer", measure=name, count=4, plain=True)
         case.sign = sign
         m, measure = case.single_model(), case.measure
-        given = {"cost" if sign > 0 else "profit": m.outcome, "probability": dict(zip(case.names, case.p, strict=True))}
-        m.risk = mr.RiskBlock(measure=measure, **given) if isinstance(measure, Mixed) else BLOCKS[name](**vars(measure), **given)
+        given = {
+            "cost" if sign > 0 else "profit": m.outcome,
+            "probability": dict(zip(case.names, case.p, strict=True)),
+        }
+        m.risk = (
+            mr.RiskBlock(measure=measure, **given)
+            if isinstance(measure, Mixed)
+            else BLOCKS[name](**vars(measure), **given)
+        )
         m.obj = pyo.Objective(expr=m.risk.objective, sense=m.risk.sense)
         assert solved(m) == pytest.approx(case.optimum(), abs=1e-5)
         summary = m.risk.summary()
-        assert summary.objective == pytest.approx(true_objective(measure, list(summary.scenario_costs.values()), case.p, sign))
+        assert summary.objective == pytest.approx(
+            true_objective(measure, list(summary.scenario_costs.values()), case.p, sign)
+        )
         assert summary.mean == pytest.approx(m.risk.mean.value)
 
 
@@ -124,8 +135,15 @@ def test_every_form_of_cost_and_probability(form):
         "var": {"cost": m.f, "probability": P},
         "mapping": {"cost": dict(m.cost.items()), "probability": lambda m, s: P[s]},
         "rule": {"cost": cost_rule, "scenarios": m.S, "probability": m.p},
-        "tuples": {"cost": {k: m.cost[k[0]] for k in pairs}, "probability": {k: P[k[0]] for k in pairs}},
-        "tuple rule": {"cost": lambda m, s, _: m.cost[s], "scenarios": pairs, "probability": lambda m, s, _: P[s]},
+        "tuples": {
+            "cost": {k: m.cost[k[0]] for k in pairs},
+            "probability": {k: P[k[0]] for k in pairs},
+        },
+        "tuple rule": {
+            "cost": lambda m, s, _: m.cost[s],
+            "scenarios": pairs,
+            "probability": lambda m, s, _: P[s],
+        },
         "slice": {"cost": m.g[7, :], "probability": m.p},
     }[form]
     m.risk = mr.SemideviationBlock(weight=0.25, **arguments)
@@ -151,7 +169,9 @@ def test_indexed_and_nested_blocks(by_rule):
     m = newsvendor()
     m.scaled = pyo.Expression([1, 2], m.S, rule=lambda m, k, s: k * m.cost[s])
     m.outer = pyo.Block()
-    cost = {"cost": lambda b, k, s: k * m.cost[s], "scenarios": m.S} if by_rule else {"cost": m.scaled}
+    cost = (
+        {"cost": lambda b, k, s: k * m.cost[s], "scenarios": m.S} if by_rule else {"cost": m.scaled}
+    )
     m.outer.risk = mr.SemideviationBlock([1, 2], probability=m.p, weight={1: 0.25, 2: 0}, **cost)
     m.obj = pyo.Objective(expr=sum(m.outer.risk[:].objective))
     assert solved(m) - 2 * 8.6 == AT_A_QUARTER

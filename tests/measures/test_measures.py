@@ -38,7 +38,10 @@ class TestEveryMeasure:
 
     def test_never_falls_when_a_cost_rises(self, measure):
         for f, p, rng in distributions():
-            assert measure.objective(f + rng.integers(0, 3, len(f)), p) >= measure.objective(f, p) - 1e-9
+            assert (
+                measure.objective(f + rng.integers(0, 3, len(f)), p)
+                >= measure.objective(f, p) - 1e-9
+            )
 
     def test_linearization_has_the_same_value(self, measure):
         for f, p, _ in distributions(15):
@@ -46,7 +49,9 @@ class TestEveryMeasure:
             rows, bounds = lp.matrix.toarray(), np.column_stack([lp.lower, lp.upper])
             bounds[: len(f)] = f[:, None]
             equal = lp.row_upper == 0
-            best = linprog(lp.cost, -rows, np.zeros(len(rows)), rows[equal], np.zeros(equal.sum()), bounds)
+            best = linprog(
+                lp.cost, -rows, np.zeros(len(rows)), rows[equal], np.zeros(equal.sum()), bounds
+            )
             assert best.fun == pytest.approx(true_objective(measure, f, p), abs=1e-7)
 
     def test_any_projected_weights_give_a_lower_bound(self, measure):
@@ -75,16 +80,22 @@ def test_identities_8_to_10():
     for f, p, rng in distributions():
         w, eta, mean = rng.uniform(0, 0.5), rng.uniform(-10, 10), p @ f
         top = p @ np.maximum(f, mean)
-        assert mr.CentralDeviation(w).objective(f, p) == pytest.approx((1 - 2 * w) * mean + 2 * w * top)
+        assert mr.CentralDeviation(w).objective(f, p) == pytest.approx(
+            (1 - 2 * w) * mean + 2 * w * top
+        )
         assert mr.Semideviation(w).objective(f, p) == pytest.approx((1 - w) * mean + w * top)
-        assert mr.ExpectedExcess(w, eta).objective(f, p) == pytest.approx(mean + w * (p @ np.maximum(f, eta) - eta))
+        assert mr.ExpectedExcess(w, eta).objective(f, p) == pytest.approx(
+            mean + w * (p @ np.maximum(f, eta) - eta)
+        )
 
 
 def test_the_wait_and_see_bound_is_the_middle_of_26():
     for f, p, rng in distributions():
         w, eta = rng.uniform(), p @ f - 1
         expected = (1 - w) * (p @ f) + w * (p @ np.maximum(f - eta, 0)) + w * eta
-        assert mr.Semideviation(w)._formula().wait_and_see_bound(eta).value(f, p) == pytest.approx(expected)
+        assert mr.Semideviation(w)._formula().wait_and_see_bound(eta).value(f, p) == pytest.approx(
+            expected
+        )
 
 
 @pytest.mark.parametrize(

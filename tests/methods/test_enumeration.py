@@ -37,12 +37,16 @@ def solve_all_ways(case, finishes=True, runs=RUNS, **options):
     problem, optimum = case.problem(), case.optimum()
     for method, bound in runs:
         if method != "lshaped" or case.suits_lshaped:
-            result = mr.solve(problem, case.measure, method, bound=bound, gap=GAP, time_limit=TIME, **options)
+            result = mr.solve(
+                problem, case.measure, method, bound=bound, gap=GAP, time_limit=TIME, **options
+            )
             assert result.status != "time_limit", (method, bound)
             try:
                 check(case, result, optimum, gap=GAP if finishes else None)
             except AssertionError as error:
-                raise AssertionError(f"{method}, {bound}: optimum {optimum}, got\n{result}") from error
+                raise AssertionError(
+                    f"{method}, {bound}: optimum {optimum}, got\n{result}"
+                ) from error
 
 
 def take_other_paths(seed, monkeypatch):
@@ -70,7 +74,12 @@ def inject_failures(seed, monkeypatch):
     def failing_attempt(self, program, request):
         solution, fault = attempt(self, program, request), draw()
         weak = solution.bound - 3 if math.isfinite(solution.bound) else -math.inf
-        faulty = [Solution(), Solution(weak), Solution(values=solution.values), Solution(weak, solution.values)]
+        faulty = [
+            Solution(),
+            Solution(weak),
+            Solution(values=solution.values),
+            Solution(weak, solution.values),
+        ]
         return solution if fault is None else faulty[fault]
 
     monkeypatch.setattr(highs.Highs, "attempt", failing_attempt)
@@ -90,7 +99,9 @@ def test_solver_failures_corrupt_nothing(seed, monkeypatch):
     solve_all_ways(RandomProblem(seed), finishes=False, node_limit=25, **options)
 
 
-@pytest.mark.parametrize(("measure", "kind"), list(itertools.product(MEASURES, ["binary", "continuous"])))
+@pytest.mark.parametrize(
+    ("measure", "kind"), list(itertools.product(MEASURES, ["binary", "continuous"]))
+)
 def test_every_measure_in_every_method(measure, kind):
     solve_all_ways(RandomProblem(7, kind, kind == "binary", measure, count=4, plain=True))
 

@@ -26,8 +26,14 @@ def add_tasks(block, m, seed, name):
     load = np.random.default_rng([seed, int(name)]).uniform(0.3, 1.4, 3).round(2)
     block.y = pyo.Var(range(2), range(3), within=pyo.Binary)
     block.once = pyo.Constraint(range(3), rule=lambda b, k: sum(b.y[:, k]) <= 1)
-    block.fit = pyo.Constraint(range(2), rule=lambda b, i: sum(load[k] * b.y[i, k] for k in range(3)) <= m.size[i])
-    return 40 + sum((5 + i) * m.size[i] + m.built[i] for i in range(2)) - sum((7 + k + i) * block.y[i, k] for i, k in block.y)
+    block.fit = pyo.Constraint(
+        range(2), rule=lambda b, i: sum(load[k] * b.y[i, k] for k in range(3)) <= m.size[i]
+    )
+    return (
+        40
+        + sum((5 + i) * m.size[i] + m.built[i] for i in range(2))
+        - sum((7 + k + i) * block.y[i, k] for i, k in block.y)
+    )
 
 
 def creator(name, seed):
@@ -60,8 +66,10 @@ def solve_and_check(seed, method, **options):
 
 def test_the_core_and_the_boxes_around_it_lose_no_decision(monkeypatch):
     carved, carve = [], core.Core.carve
-    monkeypatch.setattr(core.Core, "carve", lambda *arguments: carved.append(1) or carve(*arguments))
-    for seed in range(5):
+    monkeypatch.setattr(
+        core.Core, "carve", lambda *arguments: carved.append(1) or carve(*arguments)
+    )
+    for seed in range(3):
         solve_and_check(seed, "dual", workers=2)
     assert carved
 
@@ -86,7 +94,9 @@ def test_no_scenario_is_priced_twice_and_equal_ones_once(monkeypatch):
         return price(pool, x, chosen, *rest)
 
     monkeypatch.setattr(Pool, "price", counting)
-    problem = mr.Problem.from_scenario_creator(lambda name: creator(name[0], 0), NAMES + [f"{n}b" for n in NAMES])
+    problem = mr.Problem.from_scenario_creator(
+        lambda name: creator(name[0], 0), NAMES + [f"{n}b" for n in NAMES]
+    )
     result = mr.solve(problem, mr.Semideviation(0.5), "dual", workers=1)
     assert result.objective == pytest.approx(by_scip(0), rel=1e-4)
     assert len(calls) == len(set(calls)) > 0

@@ -19,10 +19,15 @@ LARGE = (
 def test_the_interval_of_every_known_optimum_is_met(instances, name):
     with (instances / "optima.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if row["instance"] == name]
-    problem, brief = mr.Problem.from_smps(instances / name), name in LARGE and not os.environ.get("MEANRISK_ALL_OPTIMA")
+    problem, brief = (
+        mr.Problem.from_smps(instances / name),
+        name in LARGE and not os.environ.get("MEANRISK_ALL_OPTIMA"),
+    )
     assert rows
     for row in rows[: 1 if brief else None]:
-        measure = MEASURES[row["risk"]](*(float(row[key]) for key in ("weight", "target") if row[key]))
+        measure = MEASURES[row["risk"]](
+            *(float(row[key]) for key in ("weight", "target") if row[key])
+        )
         result = mr.solve(problem, measure, time_limit=1.5 if brief else 200)
         lower, upper = float(row["lower"]), float(row["upper"])
         room = 1e-7 * abs(upper)
@@ -32,7 +37,10 @@ def test_the_interval_of_every_known_optimum_is_met(instances, name):
         assert name in LARGE or result.status == "optimal"
 
 
-@pytest.mark.parametrize(("bound", "value"), [("expectation", -121.6), ("wait-and-see", -114.488), ("risk-adjusted", -111.848)])
+@pytest.mark.parametrize(
+    ("bound", "value"),
+    [("expectation", -121.6), ("wait-and-see", -114.488), ("risk-adjusted", -111.848)],
+)
 def test_root_bounds(instances, bound, value):
     problem = mr.Problem.from_smps(instances / "sslp_5_25_50")
     result = mr.solve(problem, mr.Semideviation(0.5), "dual", bound=bound, node_limit=1)

@@ -20,7 +20,9 @@ SEMI = mr.Semideviation(0.5)
 
 
 def farm(count=6, **options):
-    return mr.Problem.from_scenario_creator(farmer.scenario_creator, farmer.scenario_names_creator(count), **options)
+    return mr.Problem.from_scenario_creator(
+        farmer.scenario_creator, farmer.scenario_names_creator(count), **options
+    )
 
 
 def alone(problem, measure):
@@ -28,7 +30,11 @@ def alone(problem, measure):
 
 
 def assert_encloses(bound, optimum, objective, sign=1):
-    assert sign * bound - 1e-3 <= sign * optimum <= sign * objective + 1e-3, (bound, optimum, objective)
+    assert sign * bound - 1e-3 <= sign * optimum <= sign * objective + 1e-3, (
+        bound,
+        optimum,
+        objective,
+    )
 
 
 def own_methods():
@@ -48,7 +54,9 @@ def own_methods():
     result = mr.solve(farm(), SEMI, "lshaped", gap=1e-8)
     ours, theirs = (list(r.recourse("scen5").values()) for r in (result, alone(farm(), SEMI)))
     assert np.allclose(ours, theirs, atol=1e-3)
-    assert len(mr.frontier(farm(), mr.Semideviation)) == len(mr.frontier(farm(), mr.Semideviation, comm=MPI.COMM_SELF))
+    assert len(mr.frontier(farm(), mr.Semideviation)) == len(
+        mr.frontier(farm(), mr.Semideviation, comm=MPI.COMM_SELF)
+    )
     assert len(mr.stability(farm(), SEMI, [3], replications=2).trials) == 2
 
 
@@ -62,8 +70,14 @@ def hedging():
         for measure in measures[sys.argv[2]]:
             result = mr.solve(problem, measure, "hedging", gap=1e-3)
             assert (result.status, result.method) == ("optimal", "hedging"), result
+            optimum = alone(problem, measure).objective
             for mark in (*result.history, result):
-                assert_encloses(mark.bound, alone(problem, measure).objective, mark.objective or sign * math.inf, sign)
+                assert_encloses(
+                    mark.bound,
+                    optimum,
+                    mark.objective or sign * math.inf,
+                    sign,
+                )
             priced = mr.evaluate(problem, measure, result)
             assert math.isclose(priced.objective, result.objective, rel_tol=1e-9)
 
@@ -72,7 +86,11 @@ def hedging_on_random_problems():
     for seed in range(*map(int, sys.argv[2:])):
         case = RandomProblem(seed)
         bound = ("risk-adjusted", "wait-and-see")[seed % 2]
-        check(case, mr.solve(case.problem(), case.measure, "hedging", bound=bound, max_iterations=6), case.optimum())
+        check(
+            case,
+            mr.solve(case.problem(), case.measure, "hedging", bound=bound, max_iterations=6),
+            case.optimum(),
+        )
 
 
 def lemma_4_1_alone_leaves_a_gap():
@@ -83,7 +101,9 @@ def lemma_4_1_alone_leaves_a_gap():
 
 def spin(problem, measure, **hub_options):
     cylinders = Cylinders(problem, measure, gap=0)
-    wheel = WheelSpinner(cylinders.ph_hub(**hub_options), [cylinders.lagrangian_spoke(), cylinders.xhat_spoke()])
+    wheel = WheelSpinner(
+        cylinders.ph_hub(**hub_options), [cylinders.lagrangian_spoke(), cylinders.xhat_spoke()]
+    )
     wheel.spin()
     return wheel
 
@@ -94,7 +114,9 @@ def rho_that_differs_by_scenario():
     class SumOfW(Extension):
         def miditer(self):
             models = [s._mpisppy_model for s in self.opt.local_scenarios.values()]
-            assert np.allclose(np.sum([[w.value for w in m.W.values()] for m in models], axis=0), 0, atol=1e-6)
+            assert np.allclose(
+                np.sum([[w.value for w in m.W.values()] for m in models], axis=0), 0, atol=1e-6
+            )
             checked.append(models[0].rho["ROOT", 0].value)
 
     def rho_setter(model):
@@ -107,7 +129,9 @@ def rho_that_differs_by_scenario():
         assert_encloses(wheel.BestOuterBound, best.objective, wheel.BestInnerBound)
         # The hub itself is at the mean-risk optimum, which is far from the risk-neutral one.
         xbars = next(iter(wheel.spcomm.opt.local_scenarios.values()))._mpisppy_model.xbars
-        assert np.allclose([x.value for x in xbars.values()], list(best.first_stage.values()), atol=5)
+        assert np.allclose(
+            [xbars["ROOT", k].value for k in range(3)], list(best.first_stage.values()), atol=5
+        )
 
 
 def solves_without_a_bound():
@@ -115,7 +139,11 @@ def solves_without_a_bound():
 
     def flaky(self, program, request):
         solution = attempt(self, program, request)
-        return Solution(values=solution.values) if WORLD.rank == 1 and next(calls) % 11 < 2 else solution
+        return (
+            Solution(values=solution.values)
+            if WORLD.rank == 1 and next(calls) % 11 < 2
+            else solution
+        )
 
     optimum = alone(farm(3), SEMI).objective
     highs.Highs.attempt = flaky

@@ -47,13 +47,35 @@ def test_the_command_prints_and_writes_once_and_honours_mpisppys_flags(tmp_path,
     setter = "\ndef _rho_setter(m):\n    open('asked', 'w').close()\n    return [(id(m.DevotedAcreage['CORN0']), 2.0)]\n"
     (tmp_path / "model.py").write_text(FAULTY.format(fault="pass") + setter)
     flags = "--default-rho 1 --max-iterations 500 --rel-gap 0.001 --solver-name highs --solution-base-name best --json r.json"
-    ended = run(*mpiexec(3), *COMMAND, "solve", "model.py", "--num-scens", 12, *SEMI, "--method", "hedging", *flags.split(), cwd=tmp_path)
+    ended = run(
+        *mpiexec(3),
+        *COMMAND,
+        "solve",
+        "model.py",
+        "--num-scens",
+        12,
+        *SEMI,
+        "--method",
+        "hedging",
+        *flags.split(),
+        cwd=tmp_path,
+    )
     assert (ended.returncode, ended.stderr, ended.stdout.count("status")) == (0, "", 1)
     assert "mpi-sppy" not in ended.stdout
-    result, optimum = mr.Result.load(tmp_path / "r.json"), mr.solve(farmer(12), mr.Semideviation(0.5), "extensive").objective
+    result, optimum = (
+        mr.Result.load(tmp_path / "r.json"),
+        mr.solve(farmer(12), mr.Semideviation(0.5), "extensive").objective,
+    )
     assert result.bound - 1e-3 <= optimum <= result.objective + 1e-3
     assert result.gap <= 1e-3
-    assert set(os.listdir(tmp_path)) - {"__pycache__"} == {"model.py", "asked", "r.json", "best.csv", "best.npy", "best_soldir"}
+    assert set(os.listdir(tmp_path)) - {"__pycache__"} == {
+        "model.py",
+        "asked",
+        "r.json",
+        "best.csv",
+        "best.npy",
+        "best_soldir",
+    }
     assert len(os.listdir(tmp_path / "best_soldir")) == 12
 
 
@@ -69,12 +91,34 @@ def test_the_command_prints_and_writes_once_and_honours_mpisppys_flags(tmp_path,
 )
 def test_a_fault_on_one_rank_ends_the_job_with_one_message(method, fault, status, tmp_path):
     (tmp_path / "model.py").write_text(FAULTY.format(fault=fault))
-    ended = run(*mpiexec(3), *COMMAND, "solve", "model.py", "--num-scens", 6, *SEMI, "--method", method, cwd=tmp_path)
+    ended = run(
+        *mpiexec(3),
+        *COMMAND,
+        "solve",
+        "model.py",
+        "--num-scens",
+        6,
+        *SEMI,
+        "--method",
+        method,
+        cwd=tmp_path,
+    )
     assert (ended.returncode, (ended.stdout + ended.stderr).count("'scen4'")) == (status, 1), ended
 
 
 def test_a_rank_count_that_does_not_fit(tmp_path):
-    ended = run(*mpiexec(2), *COMMAND, "solve", FARMER, "--num-scens", 6, *SEMI, "--method", "hedging", cwd=tmp_path)
+    ended = run(
+        *mpiexec(2),
+        *COMMAND,
+        "solve",
+        FARMER,
+        "--num-scens",
+        6,
+        *SEMI,
+        "--method",
+        "hedging",
+        cwd=tmp_path,
+    )
     assert (ended.returncode, ended.stderr.count("mpiexec -n 3")) == (2, 1)
 
 
@@ -83,14 +127,22 @@ def test_ranks_divide_the_cores(tmp_path):
         "from mpi4py.MPI import COMM_WORLD as c; from pyomo_meanrisk.subproblems.ranks import share_of_cores\n"
         "total = c.reduce(share_of_cores(c)); c.rank or print(total)"
     )
-    assert int(run(*mpiexec(2), sys.executable, "-c", code, cwd=tmp_path).stdout) <= max(os.cpu_count(), 2)
+    assert int(run(*mpiexec(2), sys.executable, "-c", code, cwd=tmp_path).stdout) <= max(
+        os.cpu_count(), 2
+    )
 
 
 def test_the_hand_assembled_wheel_example(tmp_path, farmer):
-    ended = run(*mpiexec(3), sys.executable, "-m", "mpi4py", ROOT / "examples/own_wheel.py", cwd=tmp_path)
+    ended = run(
+        *mpiexec(3), sys.executable, "-m", "mpi4py", ROOT / "examples/own_wheel.py", cwd=tmp_path
+    )
     assert ended.returncode == 0, ended.stderr
-    priced = mr.evaluate(farmer(12), mr.Semideviation(0.5), mr.results.read_decision(tmp_path / "acreage.csv"))
-    assert priced.objective == pytest.approx(mr.solve(farmer(12), mr.Semideviation(0.5)).objective, rel=1e-3)
+    priced = mr.evaluate(
+        farmer(12), mr.Semideviation(0.5), mr.results.read_decision(tmp_path / "acreage.csv")
+    )
+    assert priced.objective == pytest.approx(
+        mr.solve(farmer(12), mr.Semideviation(0.5)).objective, rel=1e-3
+    )
     assert "QuantityPurchased[CORN0]" in (tmp_path / "solution" / "scen3.csv").read_text()
 
 
@@ -99,13 +151,35 @@ def test_the_hand_assembled_wheel_example(tmp_path, farmer):
     [
         (1, "--EF --EF-solver-name appsi_highs"),
         (1, "--EF --EF-solver-name appsi_highs --scenarios-per-bundle 3"),
-        (3, "--solver-name appsi_highs --default-rho 1 --max-iterations 60 --rel-gap 0.005 --lagrangian --xhatshuffle --linearize-proximal-terms --scenarios-per-bundle 2"),
+        (
+            3,
+            "--solver-name appsi_highs --default-rho 1 --max-iterations 60 --rel-gap 0.005 --lagrangian --xhatshuffle --linearize-proximal-terms --scenarios-per-bundle 2",
+        ),
     ],
 )
 def test_stock_generic_cylinders_runs_the_wrapped_example(ranks, flags, tmp_path, farmer):
-    stock = [sys.executable, "-m", "mpi4py", "-m", "mpisppy.generic_cylinders", "--module-name", "excess_farmer"]
-    ended = run(*mpiexec(ranks), *stock, "--num-scens", 6, "--solution-base-name", "best", *flags.split(), cwd=tmp_path)
+    stock = [
+        sys.executable,
+        "-m",
+        "mpi4py",
+        "-m",
+        "mpisppy.generic_cylinders",
+        "--module-name",
+        "excess_farmer",
+    ]
+    ended = run(
+        *mpiexec(ranks),
+        *stock,
+        "--num-scens",
+        6,
+        "--solution-base-name",
+        "best",
+        *flags.split(),
+        cwd=tmp_path,
+    )
     assert ended.returncode == 0, ended.stderr
     problem, measure = farmer(6), mr.ExpectedExcess(2, -100_000)
     decision = dict(zip(problem.first_stage, np.load(tmp_path / "best.npy"), strict=True))
-    assert mr.evaluate(problem, measure, decision).objective == pytest.approx(mr.solve(problem, measure).objective, rel=5e-3)
+    assert mr.evaluate(problem, measure, decision).objective == pytest.approx(
+        mr.solve(problem, measure).objective, rel=5e-3
+    )

@@ -37,21 +37,32 @@ def test_the_farmer_has_its_published_optimum(method, farmer):
     result = mr.solve(farmer(sense=pyo.maximize), mr.Expectation(), method, gap=1e-8)
     assert result.objective == pytest.approx(108390)
     assert list(result.first_stage.values()) == pytest.approx([80, 250, 170], abs=1e-2)
-    assert result.recourse("scen2")["QuantitySubQuotaSold[SUGAR_BEETS0]"] == pytest.approx(6000, abs=0.1)
+    assert result.recourse("scen2")["QuantitySubQuotaSold[SUGAR_BEETS0]"] == pytest.approx(
+        6000, abs=0.1
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_apl1p_agrees_with_mpisppy(method):
     names = apl1p.scenario_names_creator(8)
-    result = mr.solve(mr.Problem.from_scenario_creator(apl1p.scenario_creator, names), mr.Expectation(), method, gap=1e-7)
-    assert result.objective == pytest.approx(stock_optimum(apl1p.scenario_creator, names, num_scens=8))
+    result = mr.solve(
+        mr.Problem.from_scenario_creator(apl1p.scenario_creator, names),
+        mr.Expectation(),
+        method,
+        gap=1e-7,
+    )
+    assert result.objective == pytest.approx(
+        stock_optimum(apl1p.scenario_creator, names, num_scens=8)
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
 def test_cvar_agrees_with_mpisppy(method, sense):
     names = farmer.scenario_names_creator(9)
-    theirs = cvar_scenario_creator(farmer.scenario_creator, cvar_weight=2, cvar_alpha=0.8, cvar_mean_weight=0.5)
+    theirs = cvar_scenario_creator(
+        farmer.scenario_creator, cvar_weight=2, cvar_alpha=0.8, cvar_mean_weight=0.5
+    )
     problem = mr.Problem.from_scenario_creator(farmer.scenario_creator, names, sense=sense)
     result = mr.solve(problem, mr.CVaR(2, 0.8, mean_weight=0.5), method, gap=1e-7)
     assert result.objective == pytest.approx(stock_optimum(theirs, names, num_scens=9, sense=sense))
@@ -73,7 +84,11 @@ def test_the_wrapper_gives_mpisppy_the_expected_excess(sign):
         (lambda m, s: None, 8, 108),
         (lambda m, s: s == "b" and m.x.fix(4), 4, 110),
         (lambda m, s: s == "a" and m.x.setub(5), 5, 109.5),
-        (lambda m, s: s == "a" and m.add_component("cap", pyo.Constraint(expr=2 * m.x <= 6)), 3, 110.5),
+        (
+            lambda m, s: s == "a" and m.add_component("cap", pyo.Constraint(expr=2 * m.x <= 6)),
+            3,
+            110.5,
+        ),
         (lambda m, s: s == "a" and m.y.fix(1), 8, 109.5),
         (lambda m, s: setattr(m, "_mpisppy_probability", {"a": 0.9, "b": 0.1}[s]), 2, 103.8),
     ],
@@ -93,7 +108,9 @@ def test_models_are_left_as_they_were():
         return text.getvalue(), [sorted(vars(model)) for model in models.values()]
 
     before = state()
-    mr.solve(mr.Problem.from_scenario_creator(models.get, "a b".split()), mr.Semideviation(1), "dual")
+    mr.solve(
+        mr.Problem.from_scenario_creator(models.get, "a b".split()), mr.Semideviation(1), "dual"
+    )
     mr.expected_excess_creator(models.get, 1, 0)("a")
     assert state() == before
 
@@ -112,7 +129,10 @@ def add_sos(m, name):
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
-        (lambda m, s: m.add_component("curve", pyo.Constraint(expr=m.x * m.y <= 4)), "'a': curve is nonlinear"),
+        (
+            lambda m, s: m.add_component("curve", pyo.Constraint(expr=m.x * m.y <= 4)),
+            "'a': curve is nonlinear",
+        ),
         (lambda m, s: m.cost.set_value(m.x**2), "cost is nonlinear"),
         (add_stage, "multistage.*ROOT_0"),
         (add_sos, "one_of is a SOSConstraint"),

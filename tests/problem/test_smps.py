@@ -79,9 +79,15 @@ def programs(problem):
 
 def assert_is_the_stall(problem):
     def mean(bread, cake):
-        return 10 * bread + 20 * cake + sum(
-            pb * pc * (max(30 * (b - bread), 2 * (b - bread)) + max(50 * (c - cake), 5 * (c - cake)))
-            for (b, pb), (c, pc) in DEMANDS
+        return (
+            10 * bread
+            + 20 * cake
+            + sum(
+                pb
+                * pc
+                * (max(30 * (b - bread), 2 * (b - bread)) + max(50 * (c - cake), 5 * (c - cake)))
+                for (b, pb), (c, pc) in DEMANDS
+            )
         )
 
     best = min(mean(b, c) for b in range(11) for c in range(11) if b + c <= 14)
@@ -170,7 +176,9 @@ def test_the_core_is_read_as_highs_reads_it(read, tmp_path):
     import highspy
 
     bounds = " MI BND BUYB\n FR BND SELLB\n BV BND BUYC\n LI BND SELLC 2\n FX BND ORDERC 3\n"
-    core = CLEAN["cor"].replace(" UP BND       ORDERB    10.0\n UP BND       ORDERC    10.0\n", bounds)
+    core = CLEAN["cor"].replace(
+        " UP BND       ORDERB    10.0\n UP BND       ORDERC    10.0\n", bounds
+    )
     (tmp_path / "core.mps").write_text(core)
     solver = highspy.Highs()
     solver.readModel(str(tmp_path / "core.mps"))
@@ -190,7 +198,12 @@ def test_the_core_is_read_as_highs_reads_it(read, tmp_path):
         ("sto", "0.75", "0.5", "sto, line 6: .*sum to 0.75"),
         ("sto", "0.75", "-0.75", "sto, line 6: .*negative"),
         ("sto", "EVENING   0.2", "NIGHT 0.2", "sto, line 5: unknown period 'NIGHT'"),
-        ("sto", "ENDATA", "BLOCKS DISCRETE\n BL B 1\n RHS CAKE 2\nENDATA", "line 10: .*random already"),
+        (
+            "sto",
+            "ENDATA",
+            "BLOCKS DISCRETE\n BL B 1\n RHS CAKE 2\nENDATA",
+            "line 10: .*random already",
+        ),
         ("tim", "ENDATA", " BUYC CAKE NIGHT\nENDATA", "tim, line 5: there are 3 stages"),
         ("tim", "BUYB", "BUYX", "tim, line 4: unknown column 'BUYX'"),
         ("cor", "30.0       BREAD", "30.0 LOAF", "cor, line 15: unknown row 'LOAF'"),
@@ -212,14 +225,35 @@ def test_too_many_combinations_are_refused_but_can_be_sampled(read):
     files = {"cor": core, "sto": f"STOCH\nINDEP DISCRETE\n{lines}ENDATA"}
     with pytest.raises(mr.InputError, match=r"about 1e21 scenarios.*100,000.*--sample"):
         read(**files)
-    draws = [np.array([p.cost[6:] for p in programs(read(**files, options={"sample": 200, "seed": seed}))]) for seed in (1, 1, 2)]
+    draws = [
+        np.array(
+            [p.cost[6:] for p in programs(read(**files, options={"sample": 200, "seed": seed}))]
+        )
+        for seed in (1, 1, 2)
+    ]
     assert (draws[0] == draws[1]).all()
     assert (draws[0] != draws[2]).any()
     assert draws[0].mean() == pytest.approx(1.1, abs=0.01)
 
 
 def mutated(text, rng):
-    words = [*text.split(), "nan", "inf", "-1e99", "0", "-3", "SC", "BL", "FR", "FX", "RANGES", "RNG", "\0", "'", "é"]
+    words = [
+        *text.split(),
+        "nan",
+        "inf",
+        "-1e99",
+        "0",
+        "-3",
+        "SC",
+        "BL",
+        "FR",
+        "FX",
+        "RANGES",
+        "RNG",
+        "\0",
+        "'",
+        "é",
+    ]
     lines = [line.split(" ") for line in text.split("\n")]
     for _ in range(rng.randint(1, 2)):
         at, other = rng.randrange(len(lines)), rng.randrange(len(lines))
@@ -240,11 +274,16 @@ def mutated(text, rng):
 def test_a_mutated_file_gives_a_result_or_our_own_error(read):
     rng, endings = random.Random(0), set()
     for _ in range(int(os.environ.get("MEANRISK_MUTATIONS", 1500))):
-        files = CLEAN | {"sto": rng.choice([CLEAN["sto"], SCENARIOS, BLOCKS]), "tim": rng.choice([CLEAN["tim"], EXPLICIT])}
+        files = CLEAN | {
+            "sto": rng.choice([CLEAN["sto"], SCENARIOS, BLOCKS]),
+            "tim": rng.choice([CLEAN["tim"], EXPLICIT]),
+        }
         role = rng.choice(["cor", "tim", "sto", "sto"])
         files[role] = mutated(files[role], rng)
         try:
-            endings.add(mr.solve(read(**files), mr.Semideviation(0.5), "extensive", workers=1).status)
+            endings.add(
+                mr.solve(read(**files), mr.Semideviation(0.5), "extensive", workers=1).status
+            )
         except mr.InputError:
             endings.add("refused")
     assert {"optimal", "refused"} <= endings <= {"optimal", "refused", "infeasible", "unbounded"}

@@ -14,7 +14,9 @@ from pyomo_meanrisk.results import Table, read_decision, replacing
 @pytest.mark.parametrize("seed", range(30))
 def test_a_result_comes_back_whole(seed, tmp_path):
     case = RandomProblem(seed, measure=("semi", "excess", "cvar")[seed % 3])
-    result = mr.solve(case.problem(), case.measure, "dual", node_limit=1, time_limit=None if seed else 0)
+    result = mr.solve(
+        case.problem(), case.measure, "dual", node_limit=1, time_limit=None if seed else 0
+    )
     result.save(tmp_path / "r.json")
     assert mr.Result.load(tmp_path / "r.json") == result == pickle.loads(pickle.dumps(result))
     json.loads((tmp_path / "r.json").read_text(), parse_constant=pytest.fail)
@@ -29,7 +31,11 @@ def test_a_users_measure_is_kept_by_name(tmp_path):
 def test_a_file_of_format_1_opens(tmp_path):
     stored = Path(__file__).with_name("format_1.json")
     result = mr.Result.load(stored)
-    assert (result.status, result.measure, result.first_stage) == ("optimal", mr.Semideviation(0.5), {"ORDERB": 5, "ORDERC": 1})
+    assert (result.status, result.measure, result.first_stage) == (
+        "optimal",
+        mr.Semideviation(0.5),
+        {"ORDERB": 5, "ORDERC": 1},
+    )
     assert (result.history[0].gap, result.gap) == (math.inf, 0)
     result.save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(stored.read_text())
@@ -39,7 +45,13 @@ def test_a_file_of_format_1_opens(tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("{", "line 1: not valid JSON"), ("[]", "JSON object"), ("{}", "no format_version"), ('{"format_version": 99}', "Upgrade"), ('{"format_version": 1}', "'status' is missing")],
+    [
+        ("{", "line 1: not valid JSON"),
+        ("[]", "JSON object"),
+        ("{}", "no format_version"),
+        ('{"format_version": 99}', "Upgrade"),
+        ('{"format_version": 1}', "'status' is missing"),
+    ],
 )
 def test_other_files_are_refused(text, cause, tmp_path):
     (tmp_path / "r.json").write_text(text)
@@ -65,7 +77,15 @@ def test_names_stay_text_in_csv_and_html(tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-@pytest.mark.parametrize("text", ["x[1,2],3\r\ny,0.5", 'name,value\n"x[1,2]","3"\n\ny,.5\n', "x[1,2];3\ny;0.5\n", '{"x[1,2]": 3, "y": 0.5}'])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x[1,2],3\r\ny,0.5",
+        'name,value\n"x[1,2]","3"\n\ny,.5\n',
+        "x[1,2];3\ny;0.5\n",
+        '{"x[1,2]": 3, "y": 0.5}',
+    ],
+)
 def test_decision_files(text, encoding, tmp_path):
     (tmp_path / "decision").write_bytes(text.encode(encoding))
     assert read_decision(tmp_path / "decision") == {"x[1,2]": 3, "y": 0.5}

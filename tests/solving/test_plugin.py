@@ -35,16 +35,24 @@ def test_a_model_with_a_first_stage_cost_outside_its_block(method, name):
     case = RandomProblem(MEASURES.index(name), "binary", measure=name, count=4, plain=True)
     case.sign = sign = -1 if len(name) % 2 else 1
     m, p = case.single_model(), dict(zip(case.names, case.p, strict=True))
-    m.risk = mr.RiskBlock(measure=case.measure, probability=p, **{"cost" if sign > 0 else "profit": m.outcome})
+    m.risk = mr.RiskBlock(
+        measure=case.measure, probability=p, **{"cost" if sign > 0 else "profit": m.outcome}
+    )
     m.obj = pyo.Objective(expr=2 * m.risk.objective + sign * (9 * m.x[0] - 5), sense=m.risk.sense)
-    results = pyo.SolverFactory("meanrisk").solve(m, first_stage=[m.x], options={"method": method, "gap": 1e-8})
+    results = pyo.SolverFactory("meanrisk").solve(
+        m, first_stage=[m.x], options={"method": method, "gap": 1e-8}
+    )
 
     pyo.assert_optimal_termination(results)
     best = sign * min(
         sign * 2 * true_objective(case.measure, case.outcomes(x), case.p, sign) + 9 * x[0] - 5
         for x in case.whole_decisions()
     )
-    assert (pyo.value(m.obj), results.problem.lower_bound, results.problem.upper_bound) == pytest.approx([best] * 3, abs=1e-4)
+    assert (
+        pyo.value(m.obj),
+        results.problem.lower_bound,
+        results.problem.upper_bound,
+    ) == pytest.approx([best] * 3, abs=1e-4)
     assert_feasible(m)
 
 
@@ -63,7 +71,11 @@ def test_extensive_form_is_a_plain_model_with_the_optimum(name, seed):
 def test_values_of_both_stages_and_of_the_block_are_loaded(capfd):
     m = cold_store()
     pyo.assert_optimal_termination(decompose(m))
-    assert (m.generators.value, m.powered["storm", "dairy"].value, m.powered["storm", "fruit"].value) == (3, 1, 0)
+    assert (
+        m.generators.value,
+        m.powered["storm", "dairy"].value,
+        m.powered["storm", "fruit"].value,
+    ) == (3, 1, 0)
     assert list(m.risk.v.extract_values().values()) == pytest.approx([10860, 10860, 15000, 40200])
     assert pyo.value(m.obj) == OPTIMUM
     assert capfd.readouterr() == ("", "")
@@ -76,7 +88,10 @@ def test_load_solutions_tee_and_timelimit(capsys):
     assert "incumbent" in capsys.readouterr().out
     m.solutions.load_from(results)
     assert pyo.value(m.obj) == OPTIMUM
-    assert decompose(m, timelimit=0).solver.termination_condition == pyo.TerminationCondition.maxTimeLimit
+    assert (
+        decompose(m, timelimit=0).solver.termination_condition
+        == pyo.TerminationCondition.maxTimeLimit
+    )
 
 
 def test_options_can_be_set_on_the_solver():
@@ -91,7 +106,9 @@ def test_options_can_be_set_on_the_solver():
 def test_rows_that_no_cost_reaches_still_hold():
     m = cold_store()
     m.spare = pyo.Var(m.S, bounds=(0, 10))
-    m.fuel = pyo.Constraint(m.S, rule=lambda m, s: m.spare[s] >= (5 if s == "long" else 1) * m.generators)
+    m.fuel = pyo.Constraint(
+        m.S, rule=lambda m, s: m.spare[s] >= (5 if s == "long" else 1) * m.generators
+    )
     decompose(m)
     assert m.generators.value == 2
     assert_feasible(m)
@@ -109,13 +126,30 @@ def test_an_infeasible_model_is_reported():
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
-        (lambda m: m.add_component("same", pyo.Constraint(expr=m.powered["long", "fish"] == m.powered["storm", "fish"])), "linked through .*same"),
-        (lambda m: m.obj.set_value(m.risk.objective + m.powered["long", "fish"]), r"second-stage variable powered\[long,fish\]"),
-        (lambda m: m.add_component("cap", pyo.Constraint(expr=m.risk.mean <= 1e5)), "cap uses risk.mean"),
-        (lambda m: m.risk.add_component("cap", pyo.Constraint(expr=m.risk.mean <= 1e5)), "risk.cap uses"),
+        (
+            lambda m: m.add_component(
+                "same", pyo.Constraint(expr=m.powered["long", "fish"] == m.powered["storm", "fish"])
+            ),
+            "linked through .*same",
+        ),
+        (
+            lambda m: m.obj.set_value(m.risk.objective + m.powered["long", "fish"]),
+            r"second-stage variable powered\[long,fish\]",
+        ),
+        (
+            lambda m: m.add_component("cap", pyo.Constraint(expr=m.risk.mean <= 1e5)),
+            "cap uses risk.mean",
+        ),
+        (
+            lambda m: m.risk.add_component("cap", pyo.Constraint(expr=m.risk.mean <= 1e5)),
+            "risk.cap uses",
+        ),
         (lambda m: m.obj.set_value(m.generators), "does not use risk.objective"),
         (lambda m: m.obj.set_sense(pyo.maximize), "wrong sense"),
-        (lambda m: m.add_component("more", mr.WorstCaseBlock(cost=m.cost, weight=1)), "exactly one active risk block"),
+        (
+            lambda m: m.add_component("more", mr.WorstCaseBlock(cost=m.cost, weight=1)),
+            "exactly one active risk block",
+        ),
     ],
 )
 def test_nothing_is_dropped_silently(edit, cause):

@@ -47,7 +47,9 @@ def test_diagnosis(method, bad, status, message):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_scenarios_that_are_unbounded_only_apart(method):
-    problem = small(a=lambda x, y: (-x + y, y >= 0), b=lambda x, y: (3 * y + 2 * x, y >= x - 4, y >= -x))
+    problem = small(
+        a=lambda x, y: (-x + y, y >= 0), b=lambda x, y: (3 * y + 2 * x, y >= x - 4, y >= -x)
+    )
     result = mr.solve(problem, mr.Expectation(), method)
     assert (result.status, result.objective) == ("optimal", pytest.approx(0, abs=1e-5))
     assert result.bound <= 1e-6
@@ -60,11 +62,20 @@ def test_evaluate_prices_every_decision():
         result = mr.evaluate(problem, case.measure, dict(zip(problem.first_stage, x, strict=True)))
         assert result.status == "optimal"
         assert list(result.scenario_costs.values()) == pytest.approx(case.outcomes(x))
-        assert result.objective == pytest.approx(true_objective(case.measure, case.outcomes(x), case.p))
+        assert result.objective == pytest.approx(
+            true_objective(case.measure, case.outcomes(x), case.p)
+        )
         assert result.objective == pytest.approx(result.mean + case.measure.weight * result.risk)
 
 
-@pytest.mark.parametrize(("wheat", "cause"), [(600, "outside its bounds"), (400, "no feasible recourse in scenario 'scen0'"), (0.5, "not a whole number")])
+@pytest.mark.parametrize(
+    ("wheat", "cause"),
+    [
+        (600, "outside its bounds"),
+        (400, "no feasible recourse in scenario 'scen0'"),
+        (0.5, "not a whole number"),
+    ],
+)
 def test_an_infeasible_decision_is_explained_and_is_no_start(farmer, wheat, cause):
     problem = farmer(use_integer=True)
     decision = dict(zip(problem.first_stage, [100, 100, wheat], strict=True))
@@ -89,29 +100,49 @@ def test_a_start_is_the_first_incumbent(farmer, method):
 @pytest.mark.parametrize("seed", range(6))
 def test_scip_agrees_with_enumeration(method, seed):
     case = RandomProblem(seed, *(("binary", True), ("unbounded continuous", False))[seed % 2])
-    result = mr.solve(case.problem(), case.measure, method, solver="scip", gap=1e-6, solver_options={"presolving/maxrestarts": 0})
+    result = mr.solve(
+        case.problem(),
+        case.measure,
+        method,
+        solver="scip",
+        gap=1e-6,
+        solver_options={"presolving/maxrestarts": 0},
+    )
     check(case, result, case.optimum(), gap=1e-6)
 
 
 @pytest.mark.parametrize("solver", ["highs", "scip"])
 def test_solver_options_reach_the_solver(solver):
     case = RandomProblem(1, "binary", True, plain=True)
-    with pytest.raises((mr.InputError, mr.ScenarioError, KeyError), match="(?i)no_such|valid parameter"):
+    with pytest.raises(
+        (mr.InputError, mr.ScenarioError, KeyError), match="(?i)no_such|valid parameter"
+    ):
         mr.solve(case.problem(), SEMI, "lshaped", solver=solver, solver_options={"no_such": 1})
 
 
 def test_the_three_bounds_are_ordered_at_the_root(farmer):
     problem = farmer()
     weak, middle, strong = (
-        mr.solve(problem, SEMI, "dual", bound=bound, node_limit=1) for bound in ("expectation", "wait-and-see", "risk-adjusted")
+        mr.solve(problem, SEMI, "dual", bound=bound, node_limit=1)
+        for bound in ("expectation", "wait-and-see", "risk-adjusted")
     )
-    assert (weak.status, middle.status, strong.status) == ("iteration_limit", "iteration_limit", "optimal")
-    assert [r.bound for r in (weak, middle, strong)] == pytest.approx([-108390, -101483, -98717], rel=2e-4)
+    assert (weak.status, middle.status, strong.status) == (
+        "iteration_limit",
+        "iteration_limit",
+        "optimal",
+    )
+    assert [r.bound for r in (weak, middle, strong)] == pytest.approx(
+        [-108390, -101483, -98717], rel=2e-4
+    )
 
 
 def test_a_loose_gap_ends_early_with_a_true_bound(farmer):
     result = mr.solve(farmer(), SEMI, "dual", gap=0.2)
-    assert (result.status, result.bound < -99000, result.objective > -98717) == ("optimal", True, True)
+    assert (result.status, result.bound < -99000, result.objective > -98717) == (
+        "optimal",
+        True,
+        True,
+    )
     assert result.gap == pytest.approx((result.objective - result.bound) / -result.objective)
 
 
@@ -124,7 +155,9 @@ def test_auto_says_what_it_chose_and_the_library_is_silent(farmer, capfd):
 
 
 def test_recourse_values_add_up_to_the_costs():
-    problem = mr.Problem.from_scenario_creator(facility.scenario_creator, ["s0", "s1", "s2"], depots=3, towns=5)
+    problem = mr.Problem.from_scenario_creator(
+        facility.scenario_creator, ["s0", "s1", "s2"], depots=3, towns=5
+    )
     for method in METHODS:
         result = mr.solve(problem, mr.WorstCase(1, mean_weight=0), method)
         for name, cost in result.scenario_costs.items():

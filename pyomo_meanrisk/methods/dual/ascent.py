@@ -1,17 +1,24 @@
 """The proximal bundle method, which maximizes the dual function over one box."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._common import Floats
+from ...measures import Formula
 from ...subproblems import Proposals
 from ..progress import NOISE, Evaluation
 from ..proposals import Scales, scales_of
 from .bundle import Bundle
 from .function import DualFunction, Pass, Prices
 from .master import Step, propose_step
+
+
+#: Steps in a row without a better bound, after which the ascent counts as levelled off.
+_PATIENCE = 15
+_MOST_NODES = 100_000
 
 
 class Inheritance(NamedTuple):
@@ -31,7 +38,7 @@ class Ascent:
         """Begin where `parent` ended, or else at the origin."""
         self.dual, self._search = dual, dual.search
         self._group = dual.search.pool.group
-        self.passes, self._misses = 0, 0
+        self.passes = self._misses = self._idle = 0
         self._usage: tuple[Bundle, Floats] | None = None
         gap = self._search.progress.gap / 4
         if parent is None:
@@ -51,36 +58,45 @@ class Ascent:
                 prices, absolute_gap=self._accuracy(0), known=center.proposals if same else None
             )
             self.bundle = bundle.within(dual.box) + Bundle.of(self.center.proposals, self._group)
-        self.latest, self.bound = self.center, self.center.bound
+        self.bound = self.center.bound
 
     def inheritance(self) -> Inheritance:
         """The state to hand down."""
         return Inheritance(self.dual, self.center, self.bundle, self.scales, self.length)
 
     def step(self, tolerance: float) -> bool:
-        """Try the model's best point. Returns False instead if it promises less than `tolerance`."""
-        if not len(self.bundle):
+        """Try the model's best point, unless no gain of `tolerance` is in sight; say which."""
+        if not len(self.bundle) or self._idle >= _PATIENCE:
             return False
         step = self._propose(self.length)
-        if math.isfinite(self.center.bound) and self._promise(step) <= tolerance:
+        bounded = math.isfinite(self.center.bound)
+        if bounded and step.gain <= tolerance:
             # A short step promises little wherever it starts, so ask again with a long one.
             step = self._propose(10 * self.length)
-            if self._promise(step) <= 2 * tolerance:
-                return False
+            if step.gain <= 2 * tolerance:
+                return self._solve_harder(tolerance)
             self.length *= 10
         self.bundle = self.bundle.aged(step.usage, self.dual.shares)
-        before, promise = self.center.bound, self._promise(step)
-        gain = (
-            self.visit(step.prices, promise).bound - before
-            if math.isfinite(before)
-            else self._escape(step)
-        )
-        self._adapt(gain / promise if promise > 0 else 0.0)
+        before, best = self.center.bound, self.bound
+        trial = self.visit(step.prices, step.gain)
+        self._idle = 0 if self.bound > best else self._idle + 1
+        if not bounded:
+            self.center = trial  # From a center without a bound, any step is progress.
+        elif self.center is trial or not self._solve_harder(step.gain):
+            self._adapt((trial.bound - before) / step.gain)
         return True
+
+    def proves_infeasible(self) -> bool:
+        """Whether the multipliers, with no costs at all, show that the scenarios cannot agree."""
+        dual = replace(self.dual, formula=Formula(0.0))
+        multipliers = self.center.prices.multipliers
+        multipliers = multipliers - np.outer(dual.shares, multipliers.sum(axis=0))
+        size = np.abs(multipliers).sum()
+        return bool(size > 0 and dual(Prices(multipliers / size, ())).bound > 10 * NOISE)
 
     def visit(self, prices: Prices, promise: float = 0.0) -> Pass:
         """Evaluate admissible prices, learn from them, and move there if they gain enough."""
-        self.latest = trial = self.dual(prices, absolute_gap=self._accuracy(promise))
+        trial = self.dual(prices, absolute_gap=self._accuracy(promise))
         self.passes += 1
         self.bundle += Bundle.of(trial.proposals, self._group)
         self.bound = max(self.bound, trial.bound)
@@ -123,13 +139,18 @@ class Ascent:
         self._usage = self.bundle, step.usage
         return step
 
-    def _promise(self, step: Step) -> float:
-        return step.gain if math.isfinite(step.gain) else 0.0
-
-    def _escape(self, step: Step) -> float:
-        """From a center without a bound, any step is progress."""
-        self.center = self.visit(step.prices)
-        return 0.2 * step.gain
+    def _solve_harder(self, tolerance: float) -> bool:
+        """Give the subproblems more nodes, if their own gaps are what holds the bound back."""
+        center, dual = self.center, self.dual
+        model = self.bundle.model(dual, center.prices).sum() + dual.formula.constant
+        if (
+            not model - center.bound > 2 * max(tolerance, self._accuracy(tolerance))
+            or dual.node_limit >= _MOST_NODES
+        ):
+            return False
+        self.dual = replace(dual, node_limit=5 * dual.node_limit)
+        self.visit(center.prices)
+        return True
 
     def _adapt(self, ratio: float) -> None:
         self._misses = self._misses + 1 if ratio < 0 else 0

@@ -12,7 +12,14 @@ from ..proposals import spread
 _NARROWEST = 1e-7
 
 
-def split(box: Box, integer: Flags, x: Floats, weights: Floats, scale: Floats, integers_first: bool = False) -> tuple[Box, ...]:
+def split(
+    box: Box,
+    integer: Flags,
+    x: Floats,
+    weights: Floats,
+    scale: Floats,
+    integers_first: bool = False,
+) -> tuple[Box, ...]:
     """Two boxes that cover `box` and part the proposals `x`; none if it cannot be split."""
     center = np.clip(spread(x, weights)[0], *box)
     width = box.upper - box.lower

@@ -33,7 +33,7 @@ def propose_step(
     prices = dual.admissible(master.prices(z))
     known = np.isfinite(master.lowest)
     gain = float((bundle.model(dual, prices)[known] - master.lowest[known]).sum())
-    return Step(prices, gain, duals[: len(bundle)] / len(known))
+    return Step(prices, gain if np.isfinite(gain) else 0.0, duals[: len(bundle)] / len(known))
 
 
 class _Master:

@@ -112,6 +112,8 @@ class _Dual:
             if ascent.passes >= next_try:
                 self.try_decisions(ascent)
                 next_try = ascent.passes + 6
+                if self.progress.best is None and ascent.passes and ascent.proves_infeasible():
+                    return self.tree.raise_bound(node, math.inf)
             limit = most if math.isfinite(ascent.bound) else _MOST_PASSES_WITHOUT_BOUND
             if ascent.passes >= limit or not ascent.step(self.tolerance(node, ascent)):
                 return self.try_decisions(ascent)
@@ -159,7 +161,9 @@ class _Dual:
 
     def branch(self, node: Node, bound: str, ascent: Ascent) -> None:
         x, weights = ascent.mixture()
-        boxes = split(node.box, self.outline.integer, x, weights, ascent.scales.x, bound != BOUNDS[0])
+        boxes = split(
+            node.box, self.outline.integer, x, weights, ascent.scales.x, bound != BOUNDS[0]
+        )
         if node.depth == 0 and self.wants_core(bound) and len(x) and self.search.claim_worker():
             self.core = Core(self.search, x, weights, ascent.scales.x)
             boxes = self.core.carve(node.box) or boxes

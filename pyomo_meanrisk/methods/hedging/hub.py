@@ -16,8 +16,9 @@ from mpisppy.opt.ph import PH
 from ..._common import Floats, ScenarioError
 from ...measures import Formula
 from ...problem import pyomo_forms, reweigh
-from ...subproblems import SMALL_MILP
+from ...subproblems import SMALL_MILP, needed_options
 from ..proposals import scales_of, spread
+from .answering import answering
 from .shared import KEY, Setting
 
 #: A scenario whose cost had no weight at all would report an arbitrary one.
@@ -30,6 +31,10 @@ _LONGEST_SOLVE = 3.0
 
 class MeanRiskHub(PHHub):
     """mpi-sppy's hub, which also ends when the clock or the setting's watcher says so."""
+
+    def main(self) -> None:
+        with answering(self.fullcomm):
+            super().main()
 
     def is_converged(self, screen_trace: bool = True) -> bool:
         setting: Setting = self.opt.options[KEY]
@@ -59,7 +64,8 @@ class MeanRiskPH(PH):
 
     def solve_one(self, solver_options: Any, k: str, s: Any, **settings: Any) -> float:
         setting: Setting = self.options[KEY]
-        options, seconds = {**(solver_options or {}), **(setting.solver_options or {})}, 0.0
+        options, seconds = needed_options(self.options["solver_name"]), 0.0
+        options |= {**(solver_options or {}), **(setting.solver_options or {})}
         if setting.solver == "highs":
             limit = min(_LONGEST_SOLVE, setting.clock.remaining)
             options = {**SMALL_MILP, "time_limit": limit, **options}
@@ -120,7 +126,7 @@ class RiskAdjustment(Extension):
         # Looking one step ahead damps the circling that plain descent and ascent falls into.
         ahead = costs if self._previous is None else 2 * costs - self._previous
         self._previous = costs
-        direction = (ahead - p @ ahead) / (float(spread(costs, p)[1]) or 1.0)
+        direction = (ahead - p @ ahead) / (float(spread(costs[:, None], p)[1][0]) or 1.0)
         self._weights = [
             hinge.project(h + _WEIGHT_STEP * hinge.scale * p * direction, p)
             for hinge, h in zip(self._coupled.hinges, self._weights, strict=True)
@@ -138,7 +144,7 @@ class RiskAdjustment(Extension):
         own = [[v.value for v in s._mpisppy_data.nonant_indices.values()] for s in scenarios]
         x = np.concatenate(self.opt.mpicomm.allgather(own))
         scales = scales_of(self._setting.problem._outline.box, x, self._p, costs)
-        rhos = scales.cost / (2 * len(scales.x) * scales.x**2)
+        rhos = scales.cost / (4 * len(scales.x) * scales.x**2)
         for s in scenarios:
             for key, rho in zip(s._mpisppy_data.nonant_indices, rhos.tolist(), strict=True):
                 s._mpisppy_model.rho[key] = rho

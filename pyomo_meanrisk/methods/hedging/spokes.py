@@ -18,10 +18,12 @@ from ..dual import Ascent, begin_ascent
 from ..proposals import propose
 from ..search import Search
 from ..session import Session
+from .answering import answering
 from .shared import KEY, Setting
 
 Value = TypeVar("Value")
-_NAP = 0.01
+_NAP = 0.03
+_LOOK_EVERY = 0.25
 
 
 class Incumbent(NamedTuple):
@@ -52,6 +54,7 @@ class _Cylinder:
         self._search: Search | None = None
         #: Once the spoke has something to show, the hub's end also ends the pass in hand.
         self.delivered = False
+        self._looked = time.monotonic()
         self.pool.clock.watchers.append(self._heed_hub)
 
     def lead(self, work: Callable[[Search], Value]) -> Value | None:
@@ -80,7 +83,12 @@ class _Cylinder:
 
     def _heed_hub(self) -> None:
         spoke = self._spoke
-        if self.delivered and spoke.cylinder_rank == 0 and spoke.window is not None:
+        if (
+            self.delivered
+            and spoke.cylinder_rank == 0
+            and time.monotonic() > self._looked + _LOOK_EVERY
+        ):
+            self._looked = time.monotonic()
             flag = spoke.register_recv_field(Field.SHUTDOWN, 0)
             spoke.get_receive_buffer(flag, Field.SHUTDOWN, 0, synchronize=False)
             if flag[0] == 1:
@@ -93,6 +101,10 @@ class MeanRiskLagrangian(LagrangianOuterBound):
     The hub's multipliers are trial points of a bundle method, which also takes steps of its own.
     Every pass sums the bounds that the solver has just proven, at multipliers made to sum to zero.
     """
+
+    def main(self, need_solution: bool = False) -> None:
+        with answering(self.fullcomm):
+            super().main(need_solution)
 
     def lagrangian_prep(self) -> None:
         self.opt.PH_Prep(attach_prox=False)
@@ -151,6 +163,10 @@ class MeanRiskXhat(InnerBoundNonantSpoke):
     incumbent: Incumbent | None = None
 
     def main(self) -> None:
+        with answering(self.fullcomm):
+            self._search_until_killed()
+
+    def _search_until_killed(self) -> None:
         self._cylinder = cylinder = _Cylinder(self)
         self._queue: Iterator[Floats] = iter(())
         self._turn = 0

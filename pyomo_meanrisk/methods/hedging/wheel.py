@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from mpisppy.spin_the_wheel import WheelSpinner
+from pyomo.common.log import LoggingIntercept
 
 from ..._common import InputError, ScenarioError
 from ..progress import Evaluation
@@ -37,7 +38,11 @@ def spin(setting: Setting, hub: dict[str, Any], comm: Any) -> Findings:
     """Run the wheel on all ranks, quietly. The findings are whole on the first rank."""
     wheel = WheelSpinner(hub, [lagrangian_dict(setting), xhat_dict(setting)])
     try:
-        with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere):
+        with (
+            open(os.devnull, "w") as nowhere,
+            contextlib.redirect_stdout(nowhere),
+            LoggingIntercept(nowhere, "pyomo"),
+        ):
             wheel.spin(comm)
     except BaseException as error:
         _abort(error, comm)
@@ -52,13 +57,16 @@ class Watcher:
     def __init__(self, search: Search, max_iterations: int | None) -> None:
         self._search, self._max_iterations = search, max_iterations
         self._gap, self._iteration, self._time = math.inf, 0, 0.0
+        self._stdout = sys.stdout
+        search.pool.clock.notify()
 
     def __call__(self, bound: float, objective: float, iteration: int) -> bool:
         pool, progress = self._search.pool, self._search.progress
         progress.nodes = iteration
         progress.hear_of(pool.from_user(objective))
         progress.prove(pool.from_user(bound), NAME)
-        pool.clock.notify()
+        with contextlib.redirect_stdout(self._stdout):  # Only mpi-sppy is to be quiet.
+            pool.clock.notify()
         now, gap = pool.clock.elapsed, progress.incumbent - progress.bound
         if gap < 0.99 * self._gap:
             self._gap, self._iteration, self._time = gap, iteration, now
@@ -86,5 +94,6 @@ def _abort(error: BaseException, comm: Any) -> NoReturn:
     traceback.print_exception(error.__cause__ or error)
     print(f"pyomo-meanrisk: error: {error}", file=sys.stderr, flush=True)
     time.sleep(0.1)  # Lets the launcher forward the message.
-    comm.Abort(2 if isinstance(error, InputError | ScenarioError) else 1)
-    raise error
+    status = 2 if isinstance(error, InputError | ScenarioError) else 1
+    comm.Abort(status)
+    os._exit(status)  # Some launchers take a moment, in which Python would report it again.

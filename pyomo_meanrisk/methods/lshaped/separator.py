@@ -70,7 +70,8 @@ class Separator:
         """The master's points jump about: cut half way to the best point, and at `x` if need be."""
         if self._best is not None:
             before, best = self._model(x), self._best
-            self._cut((x + best.x) / 2)
+            between = (x + best.x) / 2
+            self._cut(between if self._outline.integer.any() else self._outline.snap(between))
             if self._model(x) > before + max(
                 0.1 * (best.value - before), self._search.progress.tolerance
             ):

@@ -1,0 +1,140 @@
+"""The benchmark's tables, in Markdown, and its plot."""
+
+import math
+import statistics
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from trial import GAP, Record
+
+
+def name_of(record: Record) -> str:
+    """An instance's name in tables."""
+    source = record.trial.source
+    if Path(source).is_absolute():
+        return Path(source).name
+    module, count, *_ = source.split(":")
+    return f"{module.rpartition('.')[2]}, {int(count):,} scenarios"
+
+
+def against_peer(pairs: Sequence[tuple[Record, Record]]) -> str:
+    """`auto` beside the peer."""
+    head = ("Instance", "`auto`", "Chose", "Peer", "Peer ÷ `auto`", "MB, `auto`", "MB, peer")
+    return _table(
+        head,
+        (
+            (
+                name_of(ours),
+                _outcome(ours),
+                ours.chosen,
+                _outcome(peer),
+                _ratio(ours, peer),
+                f"{ours.megabytes:.0f}",
+                f"{peer.megabytes:.0f}",
+            )
+            for ours, peer in pairs
+        ),
+    )
+
+
+def scaling(pairs: Sequence[tuple[Record, Record]]) -> str:
+    """Pairs of runs of `auto`: a baseline, and one with more scenarios or fewer workers."""
+
+    def label(record: Record) -> str:
+        return name_of(record) + (", 1 worker" if record.trial.workers == 1 else "")
+
+    return _table(
+        ("Run", "Result", "MB", "Baseline", "Result", "Ratio of times"),
+        (
+            (
+                label(run),
+                _outcome(run),
+                f"{run.megabytes:.0f}",
+                label(base),
+                _outcome(base),
+                f"{run.seconds / base.seconds:.2f}",
+            )
+            for base, run in pairs
+        ),
+    )
+
+
+def paper(rows: Sequence[Sequence[Record]]) -> str:
+    """Gaps by seed: the peer, then the expectation, wait-and-see and risk-adjusted bounds, auto."""
+    head = (
+        "Seed",
+        "Extensive form",
+        "`expectation`",
+        "`wait-and-see`",
+        "`risk-adjusted`",
+        "`auto`",
+    )
+    body = [(row[0].trial.source.split(":")[2], *(_percent(r.gap) for r in row)) for row in rows]
+    medians = [
+        _percent(statistics.median(r.gap for r in column)) for column in zip(*rows, strict=True)
+    ]
+    # A gap that is closed counts as the tolerance, so that every ratio exists.
+    ratios = [
+        statistics.median(max(row[k].gap, GAP) / max(row[2].gap, GAP) for row in rows)
+        for k in range(5)
+    ]
+    return _table(
+        head,
+        [
+            *body,
+            ("Median", *medians),
+            ("Median ratio to `wait-and-see`", *(f"{r:.2g}" for r in ratios)),
+        ],
+    )
+
+
+def plot(pairs: Sequence[tuple[Record, Record]], path: Path) -> None:
+    """Gap against time, one panel for each instance with integer variables."""
+    from matplotlib.figure import Figure
+
+    pairs = [pair for pair in pairs if pair[1].curve]
+    columns = min(len(pairs), 3)
+    rows = math.ceil(len(pairs) / columns)
+    figure = Figure((3.4 * columns, 2.5 * rows + 0.4), layout="constrained")
+    for k, pair in enumerate(pairs, 1):
+        ax = figure.add_subplot(rows, columns, k, title=name_of(pair[0]), yscale="log")
+        for record, label, color in zip(
+            pair, ("auto", "HiGHS on the extensive form"), ("#1f6fb2", "#d9730d"), strict=True
+        ):
+            points = [*record.curve, (record.seconds, record.gap)]
+            shown = [(t, 100 * min(max(gap, GAP), 1)) for t, gap in points if math.isfinite(gap)]
+            ax.plot(
+                [t for t, _ in shown],
+                [gap for _, gap in shown],
+                drawstyle="steps-post",
+                color=color,
+                label=label if k == 1 else None,
+                marker="o",
+                markevery=[-1] if shown else None,
+            )
+        ax.set_yticks([0.01, 0.1, 1, 10, 100], ["0.01%", "0.1%", "1%", "10%", "100%"])
+        ax.minorticks_off()
+        ax.grid(linewidth=0.4)
+    figure.supxlabel("seconds", fontsize="medium")
+    figure.supylabel("gap", fontsize="medium")
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    figure.savefig(path, dpi=90)
+
+
+def _outcome(record: Record) -> str:
+    seconds = f"{record.seconds:.{1 if record.seconds < 100 else 0}f} s"
+    return seconds if record.optimal else f"{_percent(record.gap)} at {seconds}"
+
+
+def _ratio(ours: Record, peer: Record) -> str:
+    if not ours.optimal:
+        return f"gap: {peer.gap / ours.gap:.2g}"
+    return f"time: {'' if peer.optimal else 'over '}{peer.seconds / ours.seconds:.3g}"
+
+
+def _percent(gap: float) -> str:
+    return f"{100 * gap:.3g}%" if math.isfinite(gap) else "no gap"
+
+
+def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (head, ["---"] * len(head), *rows))

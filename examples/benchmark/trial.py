@@ -1,0 +1,140 @@
+"""One measured run, in a process of its own so that its peak memory is its own."""
+
+import importlib
+import json
+import math
+import os
+import resource
+import subprocess
+import sys
+import time
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+GAP = 1e-4
+WEIGHT = 0.5
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What to run. A `source` is an SMPS stem, or ``module:scenarios[:seed]``."""
+
+    source: str
+    #: A method of `solve`, or "peer".
+    method: str
+    time_limit: float
+    bound: str = "risk-adjusted"
+    workers: int | None = None
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a run reached."""
+
+    trial: Trial
+    optimal: bool
+    seconds: float
+    gap: float
+    objective: float | None
+    bound: float
+    megabytes: float
+    chosen: str = ""
+    #: Pairs of seconds and gap.
+    curve: list[tuple[float, float]] = field(default_factory=list)
+
+
+def measure(trial: Trial) -> Record:
+    """Run a trial in a fresh interpreter."""
+    command = [sys.executable, __file__, json.dumps(asdict(trial))]
+    last_line = subprocess.check_output(command, text=True).splitlines()[-1]
+    return Record(trial, **json.loads(last_line))
+
+
+def _problem(source: str) -> Any:
+    import pyomo_meanrisk as mr
+
+    if Path(source).is_absolute():
+        return mr.Problem.from_smps(source)
+    name, count, *seed = source.split(":")
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    module, options = importlib.import_module(name), {"seed": int(seed[0])} if seed else {}
+    names = module.scenario_names_creator(int(count))
+    return mr.Problem.from_scenario_creator(module.scenario_creator, names, **options)
+
+
+def _ours(problem: Any, trial: Trial) -> dict[str, Any]:
+    import pyomo_meanrisk as mr
+
+    began = time.perf_counter()
+    result = mr.solve(
+        problem,
+        mr.Semideviation(WEIGHT),
+        trial.method,
+        bound=trial.bound,
+        gap=GAP,
+        time_limit=trial.time_limit,
+        workers=trial.workers,
+    )
+    return {
+        "optimal": result.status == "optimal",
+        "seconds": time.perf_counter() - began,
+        "gap": result.gap,
+        "objective": result.objective,
+        "bound": result.bound,
+        "chosen": result.method,
+        "curve": [(mark.seconds, mark.gap) for mark in result.history],
+    }
+
+
+def _peer(problem: Any, trial: Trial) -> dict[str, Any]:
+    """HiGHS with its default settings on the extensive form. Building the matrix is not timed."""
+    import highspy
+
+    import pyomo_meanrisk as mr
+    from pyomo_meanrisk.problem import Joined
+
+    programs = [problem._source.scenario(j).program for j in range(len(problem.scenarios))]
+    joined = Joined.of(programs, len(problem.first_stage))
+    p = joined.under(mr.Semideviation(WEIGHT)._formula(), problem._probabilities)
+    highs, a, curve = highspy.Highs(), p.matrix, []
+    highs.silent()
+    highs.setOptionValue("time_limit", trial.time_limit)
+    limits = (p.lower, p.upper, p.row_lower, p.row_upper)
+    highs.passModel(
+        *a.shape[::-1],
+        a.nnz,
+        2,
+        1,
+        p.offset,
+        p.cost,
+        *limits,
+        a.indptr,
+        a.indices,
+        a.data,
+        1 * p.integer,
+    )
+    highs.cbMipInterrupt += lambda e: curve.append((e.data_out.running_time, e.data_out.mip_gap))
+    began = time.perf_counter()
+    highs.run()
+    seconds, info = time.perf_counter() - began, highs.getInfo()
+    optimal, integer = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal, p.integer.any()
+    objective = info.objective_function_value if optimal or integer else math.inf
+    return {
+        "optimal": optimal,
+        "seconds": seconds,
+        "gap": info.mip_gap if integer else 0.0 if optimal else math.inf,
+        "objective": objective if math.isfinite(objective) else None,
+        "bound": info.mip_dual_bound if integer else objective if optimal else -math.inf,
+        "curve": curve[:: 1 + len(curve) // 500],
+    }
+
+
+if __name__ == "__main__":
+    trial = Trial(**json.loads(sys.argv[1]))
+    figures = (_peer if trial.method == "peer" else _ours)(_problem(trial.source), trial)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+    print(json.dumps(figures | {"megabytes": peak}), flush=True)
+    os._exit(0)  # A solver that lost a race may still be winding down.
