@@ -9,7 +9,7 @@ pytest.register_assert_rewrite("random_problems")
 
 @pytest.fixture
 def instances():
-    """The folder of public instances: MEANRISK_INSTANCES, or shared/instances beside the checkout."""
+    """The public instances: MEANRISK_INSTANCES, or shared/instances beside the checkout."""
     default = Path(__file__).parents[2] / "shared" / "instances"
     folder = Path(os.environ.get("MEANRISK_INSTANCES", default))
     if not (folder / "optima.csv").exists():

@@ -44,10 +44,8 @@ class Benchmark:
             self.records[trial] = record = measure(trial)
             with (self.out / "records.jsonl").open("a") as file:
                 print(json.dumps(asdict(record)), file=file)
-            print(
-                f"{report.name_of(record)}, {trial.method}: {record.seconds:.1f} s, gap {record.gap:.3%}",
-                file=sys.stderr,
-            )
+            reached = f"{record.seconds:.1f} s, gap {record.gap:.3%}"
+            print(f"{report.name_of(record)}, {trial.method}: {reached}", file=sys.stderr)
         return self.records[trial]
 
     def peers(self, trials: list[Trial]) -> list[Record]:
@@ -67,12 +65,13 @@ class Benchmark:
         report.plot(pairs, self.out / "gaps.png")
         return report.against_peer(pairs)
 
-    def scaling(self, small: str, middle: str, large: str, seconds: float) -> str:
-        """Ten times the scenarios, and half the workers."""
+    def scaling(self, small: str, middle: str, large: str, traced: str, seconds: float) -> str:
+        """Ten times the scenarios, half the workers, and a frontier against separate solves."""
         two = Trial(middle, "auto", 900, workers=2)
         pairs = [
             (Trial(small, "auto", seconds), Trial(large, "auto", 900)),
             (two, replace(two, workers=1)),
+            (Trial(traced, "weights", 900), Trial(traced, "frontier", 900)),
         ]
         return report.scaling([(self.run(base), self.run(other)) for base, other in pairs])
 
@@ -109,7 +108,10 @@ def main() -> None:
 
     if arguments.quick:
         sources, seconds = ["facility:40", f"{FARMER}:1000"], 10.0
-        sizes, plant = ["facility:10", "facility:40", "facility:100"], (SEEDS[:1], 4.0)
+        sizes, plant = (
+            ["facility:10", "facility:40", "facility:100", "facility:10"],
+            (SEEDS[:1], 4.0),
+        )
     else:
         folder, seconds, plant = (
             arguments.instances.resolve(),
@@ -118,6 +120,7 @@ def main() -> None:
         )
         sources = [*(str(folder / name) for name in INSTANCES), f"{FARMER}:10000"]
         sizes = [str(folder / f"sslp_10_50_{count}") for count in (100, 500, 1000)]
+        sizes.append(str(folder / "sslp_15_45_5"))
         if missing := [
             stem for stem in sources[:-1] + sizes if not list(folder.glob(f"{Path(stem).name}.*"))
         ]:

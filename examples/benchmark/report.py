@@ -38,10 +38,12 @@ def against_peer(pairs: Sequence[tuple[Record, Record]]) -> str:
 
 
 def scaling(pairs: Sequence[tuple[Record, Record]]) -> str:
-    """Pairs of runs of `auto`: a baseline, and one with more scenarios or fewer workers."""
+    """Pairs of runs of `auto`: a baseline, and one that differs in one way."""
 
     def label(record: Record) -> str:
-        return name_of(record) + (", 1 worker" if record.trial.workers == 1 else "")
+        kinds = {"frontier": ", the frontier", "weights": ", its weights one by one"}
+        how = ", 1 worker" if record.trial.workers == 1 else kinds.get(record.trial.method, "")
+        return name_of(record) + how
 
     return _table(
         ("Run", "Result", "MB", "Baseline", "Result", "Ratio of times"),

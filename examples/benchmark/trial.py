@@ -21,7 +21,7 @@ class Trial:
     """What to run. A `source` is an SMPS stem, or ``module:scenarios[:seed]``."""
 
     source: str
-    #: A method of `solve`, or "peer".
+    #: A method of `solve`; or "peer", "frontier", or "weights" for the frontier's one by one.
     method: str
     time_limit: float
     bound: str = "risk-adjusted"
@@ -87,6 +87,18 @@ def _ours(problem: Any, trial: Trial) -> dict[str, Any]:
     }
 
 
+def _frontier(problem: Any, trial: Trial) -> dict[str, Any]:
+    import pyomo_meanrisk as mr
+
+    points = mr.frontier(problem, mr.Semideviation)
+    seconds = points.seconds
+    if trial.method == "weights":
+        weights = [*(point.weight for point in points), 1]
+        seconds = sum(mr.solve(problem, mr.Semideviation(w), gap=1e-6).seconds for w in weights)
+    figures = {"seconds": seconds, "gap": 0.0, "objective": None, "bound": -math.inf}
+    return {"optimal": points.status == "optimal", **figures}
+
+
 def _peer(problem: Any, trial: Trial) -> dict[str, Any]:
     """HiGHS with its default settings on the extensive form. Building the matrix is not timed."""
     import highspy
@@ -132,7 +144,8 @@ def _peer(problem: Any, trial: Trial) -> dict[str, Any]:
 
 if __name__ == "__main__":
     trial = Trial(**json.loads(sys.argv[1]))
-    figures = (_peer if trial.method == "peer" else _ours)(_problem(trial.source), trial)
+    runners = {"peer": _peer, "frontier": _frontier, "weights": _frontier}
+    figures = runners.get(trial.method, _ours)(_problem(trial.source), trial)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10
     )

@@ -93,7 +93,7 @@ def _compare(run: Run, measure: Measure, decisions: Mapping[str, Any]) -> Compar
     neutral = run.solve(search, Expectation())
     if neutral.objective is None:
         raise InputError(
-            f"There is no risk-neutral decision to compare with: {neutral.status}. {neutral.message}"
+            f"No risk-neutral decision to compare with: {neutral.status}. {neutral.message}"
         )
     if RISK_NEUTRAL not in results:
         with run.pool.clock.grace(1):

@@ -28,7 +28,7 @@ class Distribution(NamedTuple):
         return cls(costs, probabilities, sign)
 
     def quantile(self, level: float) -> float:
-        """The best outcome that is reached or bettered with probability `level`, in its own sign."""
+        """The best outcome that is met or bettered with probability `level`, in its own sign."""
         at = np.searchsorted(np.cumsum(self.p), level - 1e-12)
         return self.sign * float(self.costs[min(int(at), len(self.costs) - 1)])
 

@@ -80,7 +80,8 @@ class Frontier(Report, Sequence[Point]):
 
     def _remark(self) -> str:
         state = "complete" if self.status == "optimal" else f"incomplete ({self.status})"
-        remark = f"The frontier is {state} after {self.solves} solves in {self.seconds:.2f} s. {self.message}"
+        effort = f"{self.solves} solves in {self.seconds:.2f} s"
+        remark = f"The frontier is {state} after {effort}. {self.message}"
         hidden = len(self.table().columns) - len(self._shown().columns)
         return remark.rstrip() + (
             f" {hidden} more first-stage variables are in the full table." if hidden else ""

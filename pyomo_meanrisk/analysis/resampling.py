@@ -112,7 +112,8 @@ class Stability(Report):
         lines = []
         if (best := self.best) is not None:
             lines.append(
-                f"Distances are to the best decision found, worth {number(best.full_objective)} on all scenarios."
+                f"Distances are to the best decision found, worth {number(best.full_objective)} "
+                "on all scenarios."
             )
         if unproven := sum(trial.status != "optimal" for trial in self.trials):
             lines.append(

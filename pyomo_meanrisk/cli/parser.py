@@ -78,7 +78,7 @@ def build_parser() -> Parser:
         nargs="+",
         action="extend",
         metavar="FILE|NAME=VALUE",
-        help="a saved result, a JSON or name,value file, or values; later ones override earlier ones",
+        help="a saved result, a JSON or name,value file, or values; the later ones count",
     )
 
     frontier = command(

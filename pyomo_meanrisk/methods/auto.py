@@ -136,7 +136,9 @@ class _Race:
             )
             note = f"auto chose {name}: it suits the structure, and {why}."
         elif self._dropped is not None:
-            note = f"auto chose {name}: extensive ran beside it, and was behind after {self._dropped:.1f} s."
+            note = (
+                f"auto chose {name}: extensive, run beside it, was behind at {self._dropped:.1f} s."
+            )
         else:
             if _bound(search, extensive.NAME) > _bound(search, name):
                 search.method = extensive.NAME

@@ -36,6 +36,10 @@ class Evaluator:
         """Every decision that has been looked at."""
         return list(self._known.values())
 
+    def is_new(self, x: Floats) -> bool:
+        """Whether the decision `x` has not been looked at."""
+        return x.tobytes() not in self._known
+
     def record(self, x: Floats) -> Evaluation:
         """What is known of the decision `x`."""
         key, count = x.tobytes(), len(self._pool.p)

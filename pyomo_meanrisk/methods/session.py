@@ -88,7 +88,8 @@ class Session:
             search.notes.append(
                 f"{_scenarios(culprits)} infeasible by itself, whatever the first stage."
                 if culprits
-                else "Each scenario is feasible by itself, but they have no first-stage decision in common."
+                else "Each scenario is feasible by itself, but they have "
+                "no first-stage decision in common."
             )
         elif progress.incumbent == -math.inf and (culprits := pool.alone("unbounded")):
             search.notes.append(f"{_scenarios(culprits)} unbounded by itself.")

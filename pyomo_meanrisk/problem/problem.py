@@ -30,7 +30,7 @@ class Problem:
 
     @classmethod
     def from_scenario_creator(
-        cls, scenario_creator: Callable[..., Any], names: Iterable[str], /, **creator_kwargs: Any
+        cls, scenario_creator: Callable[..., Any], names: Iterable[str], **creator_kwargs: Any
     ) -> "Problem":
         """Read one Pyomo model a scenario, as mpi-sppy defines them.
 

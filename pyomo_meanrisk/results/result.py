@@ -136,7 +136,8 @@ class Result:
             figures.append(("bound", number(self.bound) + gap))
         if self.objective is not None:
             costs = [cost for cost in self.scenario_costs.values() if cost is not None]
-            span = f"{number(min(costs))} to {number(max(costs))} over {_count(len(self.scenario_costs), 'scenario')}"
+            scenarios = _count(len(self.scenario_costs), "scenario")
+            span = f"{number(min(costs))} to {number(max(costs))} over {scenarios}"
             figures += [
                 ("mean", number(self.mean)),
                 ("risk", number(self.risk)),

@@ -94,7 +94,7 @@ def check_arguments(problem: Any, measure: Any) -> None:
     """Refuse what is not a problem or not a measure."""
     if not isinstance(problem, Problem):
         raise InputError(
-            f"Expected a Problem, got {type(problem).__name__}. Create one with Problem.from_model, "
+            f"Expected a Problem, got {type(problem).__name__}. Make one with Problem.from_model, "
             "Problem.from_scenario_creator or Problem.from_smps."
         )
     if not isinstance(measure, Measure):

@@ -69,7 +69,7 @@ class MeanRiskSolver:
         load_solutions: bool = True,
         **more: Any,
     ) -> SolverResults:
-        """Solve `model`, in which `first_stage` lists the variables that come before the scenario."""
+        """Solve `model`. `first_stage` lists the variables that come before the scenario."""
         if first_stage is None:
             raise InputError(
                 "The meanrisk solver needs the first stage: solve(m, first_stage=[m.x])."

@@ -87,12 +87,13 @@ def _check_ranks(run: Run) -> None:
     command = f"mpiexec -n {_CYLINDERS} pyomo-meanrisk solve ... --method hedging"
     if importlib.util.find_spec("mpi4py") is None:
         raise InputError(
-            'The hedging method needs MPI. Run pip install ".[mpich]", or ".[mpi]" for your own MPI, '
+            'The hedging method needs MPI. Run pip install ".[mpich]", or ".[mpi]" for your own, '
             f"and then: {command}"
         )
     size, count = 1 if run.comm is None else run.comm.size, len(run.pool.problem.scenarios)
     if size % _CYLINDERS or size > _CYLINDERS * count:
         raise InputError(
-            f"The hedging method runs a hub and two spokes, so it needs a multiple of {_CYLINDERS} MPI "
-            f"ranks, at most {_CYLINDERS * count} for {count} scenarios, but has {size}. Use: {command}"
+            f"The hedging method runs a hub and two spokes, so it needs a multiple of "
+            f"{_CYLINDERS} MPI ranks, at most {_CYLINDERS * count} for {count} scenarios, "
+            f"but has {size}. Use: {command}"
         )

@@ -34,7 +34,7 @@ _Callback = highspy.cb.HighsCallbackType
 class Highs(Solver):
     """Solves MILPs on one instance a thread.
 
-    A MILP solve keeps nothing for the next, so an instance for each scenario would only cost memory.
+    A MILP solve keeps nothing for the next, so an instance a scenario would only cost memory.
     """
 
     threaded = True
@@ -42,6 +42,8 @@ class Highs(Solver):
     def __init__(self, clock: Clock, options: Mapping[str, Any] | None = None) -> None:
         self.clock = clock
         self._options = dict(options or {})
+        #: HiGHS refuses a run whose count differs from that of earlier runs on the same thread.
+        self.threads = self._options.get("threads", 1)
         self._local = threading.local()
         self._running: set[_Highs] = set()
         for name, value in self._options.items():
@@ -99,7 +101,7 @@ class Lp:
 
     def __init__(self, solver: Highs, program: Program) -> None:
         self._solver = solver
-        self._highs = _instance({"presolve": "off"})
+        self._highs = _instance({"presolve": "off", "threads": solver.threads})
         _load(self._highs, program.relaxed())
 
     def set_bounds(self, columns: Integers, lower: Floats, upper: Floats) -> None:

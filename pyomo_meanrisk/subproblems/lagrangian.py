@@ -62,7 +62,7 @@ class Group:
         request = Request(
             common.gap,
             common.absolute_gap,
-            key=None if common.relaxed else id(self),
+            key=id(self),
             node_limit=common.node_limit,
         )
         solution = self._solver.solve(program, request)
@@ -71,7 +71,7 @@ class Group:
         ray = self._ray(program) if solution.unbounded else None
         if ray is not None:
             x, costs = ray[:first], joined.scenario_costs(ray) - joined.offsets
-        elif z is not None and not common.relaxed:
+        elif z is not None:
             z = program.rounded(z)
             x, costs = z[:first], joined.scenario_costs(z)
         return Proposals(

@@ -159,7 +159,7 @@ class Pool:
         return self.to_user(costs[self.merged] + self.shift)
 
     def gather(self) -> Callable[[], Joined]:
-        """Bring all scenarios to the leading rank. The function returned joins them, on any thread."""
+        """Bring all scenarios to this rank. The function returned joins them, on any thread."""
         if self._joiner is None:
             # One process asks its share directly, so that a watcher of the clock may call this.
             parts = self._all("programs") if self.distributed else [self._share.programs()]

@@ -38,7 +38,7 @@ def leads(comm: Any = None) -> bool:
 
 
 def agreed(function: Callable[[], Value]) -> Value:
-    """Call `function` on every rank. If it fails on any, all raise, so that none is left waiting."""
+    """Call `function` on every rank. If it fails on any, all raise, and none is left waiting."""
     if (comm := world()) is None:
         return function()
     failure = None

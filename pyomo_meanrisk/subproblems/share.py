@@ -232,7 +232,8 @@ class Share:
                 raise InputError(f"Scenario {names[number]!r}: {error}") from None
             except Exception as error:
                 raise ScenarioError(
-                    f"The solver failed on scenario {names[number]!r}: {type(error).__name__}: {error}"
+                    f"The solver failed on scenario {names[number]!r}: "
+                    f"{type(error).__name__}: {error}"
                 ) from error
 
         if self.solver.threaded:

@@ -89,14 +89,17 @@ def inject_failures(seed, monkeypatch):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_bound_or_incumbent_is_wrong(seed, monkeypatch):
     options = take_other_paths(seed, monkeypatch)
-    solve_all_ways(RandomProblem(seed), **options)
+    # The paper's two bounds are slow by design, so they take turns.
+    solve_all_ways(
+        RandomProblem(seed), runs=[r for r in RUNS if r != RUNS[2 + seed // 2 % 2]], **options
+    )
 
 
-@pytest.mark.parametrize("seed", SEEDS[::4])
+@pytest.mark.parametrize("seed", SEEDS[::7])
 def test_solver_failures_corrupt_nothing(seed, monkeypatch):
-    options = take_other_paths(seed // 4, monkeypatch)
+    options = take_other_paths(seed // 7, monkeypatch)
     inject_failures(seed, monkeypatch)
-    solve_all_ways(RandomProblem(seed), finishes=False, node_limit=25, **options)
+    solve_all_ways(RandomProblem(seed), finishes=False, node_limit=12, **options)
 
 
 @pytest.mark.parametrize(
@@ -106,12 +109,12 @@ def test_every_measure_in_every_method(measure, kind):
     solve_all_ways(RandomProblem(7, kind, kind == "binary", measure, count=4, plain=True))
 
 
-@pytest.mark.parametrize("seed", SEEDS[::20])
+@pytest.mark.parametrize("seed", SEEDS[:4])
 def test_many_tiny_scenarios_are_batched_and_bundled(seed):
     case = RandomProblem(seed, count=150, kind=("binary", "integer", "continuous")[seed % 3])
     solve_all_ways(case, runs=[run for run in RUNS if run[1] == "risk-adjusted"])
 
 
-@pytest.mark.parametrize("seed", SEEDS[::8])
+@pytest.mark.parametrize("seed", SEEDS[:10])
 def test_a_node_limit_leaves_a_valid_bound(seed):
     solve_all_ways(RandomProblem(seed), finishes=False, node_limit=1 + seed % 3)

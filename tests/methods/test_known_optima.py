@@ -1,4 +1,4 @@
-"""The public instances, where they are present. MEANRISK_ALL_OPTIMA=1 runs the large ones in full."""
+"""The public instances, where present. MEANRISK_ALL_OPTIMA=1 runs the large ones in full."""
 
 import csv
 import os

@@ -20,6 +20,10 @@ def scenario_creator(name):
     if name == "scen4":
         {fault}
     return m
+
+def _rho_setter(m):
+    open("asked", "w").close()
+    return [(id(m.DevotedAcreage["CORN0"]), 2.0)]
 """
 
 
@@ -44,9 +48,9 @@ def test_job(ranks, job, tmp_path):
 
 
 def test_the_command_prints_and_writes_once_and_honours_mpisppys_flags(tmp_path, farmer):
-    setter = "\ndef _rho_setter(m):\n    open('asked', 'w').close()\n    return [(id(m.DevotedAcreage['CORN0']), 2.0)]\n"
-    (tmp_path / "model.py").write_text(FAULTY.format(fault="pass") + setter)
-    flags = "--default-rho 1 --max-iterations 500 --rel-gap 0.001 --solver-name highs --solution-base-name best --json r.json"
+    (tmp_path / "model.py").write_text(FAULTY.format(fault="pass"))
+    flags = "--default-rho 1 --max-iterations 500 --rel-gap 0.001 --solver-name highs"
+    flags += " --solution-base-name best --json r.json"
     ended = run(
         *mpiexec(3),
         *COMMAND,
@@ -124,7 +128,8 @@ def test_a_rank_count_that_does_not_fit(tmp_path):
 
 def test_ranks_divide_the_cores(tmp_path):
     code = (
-        "from mpi4py.MPI import COMM_WORLD as c; from pyomo_meanrisk.subproblems.ranks import share_of_cores\n"
+        "from mpi4py.MPI import COMM_WORLD as c\n"
+        "from pyomo_meanrisk.subproblems.ranks import share_of_cores\n"
         "total = c.reduce(share_of_cores(c)); c.rank or print(total)"
     )
     assert int(run(*mpiexec(2), sys.executable, "-c", code, cwd=tmp_path).stdout) <= max(
@@ -153,7 +158,8 @@ def test_the_hand_assembled_wheel_example(tmp_path, farmer):
         (1, "--EF --EF-solver-name appsi_highs --scenarios-per-bundle 3"),
         (
             3,
-            "--solver-name appsi_highs --default-rho 1 --max-iterations 60 --rel-gap 0.005 --lagrangian --xhatshuffle --linearize-proximal-terms --scenarios-per-bundle 2",
+            "--solver-name appsi_highs --default-rho 1 --max-iterations 60 --rel-gap 0.005 "
+            "--lagrangian --xhatshuffle --linearize-proximal-terms --scenarios-per-bundle 2",
         ),
     ],
 )

@@ -108,9 +108,7 @@ def test_models_are_left_as_they_were():
         return text.getvalue(), [sorted(vars(model)) for model in models.values()]
 
     before = state()
-    mr.solve(
-        mr.Problem.from_scenario_creator(models.get, "a b".split()), mr.Semideviation(1), "dual"
-    )
+    mr.solve(mr.Problem.from_scenario_creator(models.get, ["a", "b"]), mr.Semideviation(1), "dual")
     mr.expected_excess_creator(models.get, 1, 0)("a")
     assert state() == before
 

@@ -95,7 +95,8 @@ def assert_is_the_stall(problem):
 
 
 def lower_keywords(text):
-    words = "NAME|ROWS|COLUMNS|^RHS|BOUNDS|ENDATA|TIME|PERIODS|IMPLICIT|STOCH|INDEP|DISCRETE|'\\w+'| UP | [NLE] "
+    words = "NAME|ROWS|COLUMNS|^RHS|BOUNDS|ENDATA"
+    words += "|TIME|PERIODS|IMPLICIT|STOCH|INDEP|DISCRETE|'\\w+'| UP | [NLE] "
     return re.sub(words, lambda match: match[0].lower(), text, flags=re.M)
 
 

@@ -160,5 +160,5 @@ def test_nothing_is_dropped_silently(edit, cause):
 
 
 def test_a_forgotten_first_stage_variable_is_named():
-    with pytest.raises(mr.InputError, match="linked through .*generators"):
+    with pytest.raises(mr.InputError, match=r"linked through .*generators"):
         mr.Problem.from_model(cold_store(), first_stage=[])

@@ -115,7 +115,7 @@ def test_scip_agrees_with_enumeration(method, seed):
 def test_solver_options_reach_the_solver(solver):
     case = RandomProblem(1, "binary", True, plain=True)
     with pytest.raises(
-        (mr.InputError, mr.ScenarioError, KeyError), match="(?i)no_such|valid parameter"
+        (mr.InputError, mr.ScenarioError, KeyError), match=r"(?i)no_such|valid parameter"
     ):
         mr.solve(case.problem(), SEMI, "lshaped", solver=solver, solver_options={"no_such": 1})
 
@@ -191,5 +191,6 @@ def test_bad_options_are_named(options, cause):
 
 
 def test_importing_starts_no_mpi_and_no_matplotlib():
-    code = "import sys, pyomo_meanrisk; print([m for m in ('mpi4py.MPI', 'mpisppy', 'matplotlib') if m in sys.modules])"
+    code = "import sys, pyomo_meanrisk\n"
+    code += "print([m for m in ('mpi4py.MPI', 'mpisppy', 'matplotlib') if m in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

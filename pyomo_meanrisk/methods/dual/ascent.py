@@ -15,9 +15,9 @@ from .bundle import Bundle
 from .function import DualFunction, Pass, Prices
 from .master import Step, propose_step
 
-
-#: Steps in a row without a better bound, after which the ascent counts as levelled off.
-_PATIENCE = 15
+#: Steps in a row without a better bound, after which the ascent counts as levelled off. A larger
+#: first stage gets more, since its model takes more cuts.
+_PATIENCE = 10
 _MOST_NODES = 100_000
 
 
@@ -66,7 +66,7 @@ class Ascent:
 
     def step(self, tolerance: float) -> bool:
         """Try the model's best point, unless no gain of `tolerance` is in sight; say which."""
-        if not len(self.bundle) or self._idle >= _PATIENCE:
+        if not len(self.bundle) or self._idle >= _PATIENCE + len(self.scales.x) // 2:
             return False
         step = self._propose(self.length)
         bounded = math.isfinite(self.center.bound)
@@ -105,7 +105,7 @@ class Ascent:
         return trial
 
     def prices_for(self, multipliers: Floats) -> Prices:
-        """Admissible prices with multipliers from elsewhere, and the weights that suit them best."""
+        """Admissible prices with multipliers from elsewhere, and the weights that suit them."""
         prices = self.dual.admissible(self.center.prices._replace(multipliers=multipliers))
         if not prices.weights or not len(self.bundle):
             return prices
@@ -126,13 +126,7 @@ class Ascent:
             used = ~bundle.ray & (usage > 1e-5 * self.dual.shares[bundle.group])
             if used.any():
                 return bundle.x[used], usage[used] / usage[used].sum()
-        return self.proposals(self.center)
-
-    def proposals(self, at: Pass) -> tuple[Floats, Floats]:
-        """The first stages of one pass, and their weights."""
-        found = ~at.proposals.rays & np.isfinite(at.proposals.x).all(axis=1)
-        shares = self.dual.shares[found]
-        return at.proposals.x[found], shares / (shares.sum() or 1)
+        return self.dual.proposals(self.center)
 
     def _propose(self, length: float) -> Step:
         step = propose_step(self.bundle, self.dual, self.center.prices, self.scales, length)
@@ -161,11 +155,14 @@ class Ascent:
 
     def _accuracy(self, promise: float) -> float:
         """Far from the optimum, subproblems need not be solved to the last digit."""
-        return max(self._search.progress.tolerance / 10, promise / 100, NOISE / 100)
+        return max(self._search.progress.tolerance / 10, promise / 20, NOISE / 100)
 
     def _measure_spread(self) -> tuple[Scales, float]:
-        x, weights = self.proposals(self.center)
+        x, weights = self.dual.proposals(self.center)
         costs = self.center.proposals.costs
         costs = costs[np.isfinite(costs) & (self._search.pool.p > 0)]
         scales = scales_of(self.dual.box, x, weights, costs)
-        return scales, scales.cost / max(int(np.less(*self.dual.box).sum()), 1)
+        # The first step shares the costs' spread among the multipliers. The weights get as much
+        # as all of those together, or with a large first stage they would barely move.
+        count = max(int(np.less(*self.dual.box).sum()), 1)
+        return scales._replace(cost=scales.cost / math.sqrt(count)), scales.cost / count

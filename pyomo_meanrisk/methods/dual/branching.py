@@ -35,6 +35,9 @@ def split(
     else:
         return ()
     if not integer[k]:
-        return box.split(k, center[k], center[k])
+        # Off the edge of the proposals, or one of the boxes would be no smaller.
+        margin = 0.05 * np.ptp(x[:, k])
+        at = float(np.clip(center[k], x[:, k].min() + margin, x[:, k].max() - margin))
+        return box.split(k, at, at)
     below = min(math.floor(center[k] + 1e-9), box.upper[k] - 1)
     return box.split(k, below, below + 1)

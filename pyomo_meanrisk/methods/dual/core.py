@@ -20,7 +20,7 @@ _MOST_SIDES = 30
 
 
 class Core:
-    """Solves the extensive form within one standard deviation of the proposals, in the background."""
+    """Solves the extensive form within one deviation of the proposals, in the background."""
 
     def __init__(self, search: Search, x: Floats, weights: Floats, scale: Floats) -> None:
         outline = search.pool.outline

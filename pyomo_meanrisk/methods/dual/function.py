@@ -18,7 +18,7 @@ class Prices(NamedTuple):
 
     #: By group, on its copy of x. They sum to the first-stage cost outside the measure.
     multipliers: Floats
-    #: For each coupled hinge, its weights h by scenario. They make q, the risk-adjusted probabilities.
+    #: Each coupled hinge's weights h by scenario. They make q, the risk-adjusted probabilities.
     weights: tuple[Floats, ...]
 
 
@@ -39,7 +39,9 @@ class DualFunction:
     formula: Formula
     box: Box
     #: Hard subproblems stop here with the bound that they have.
-    node_limit: int = 300
+    node_limit: int = 30
+    #: Whether the subproblems are only their LP relaxations.
+    relaxed: bool = False
 
     @property
     def separable(self) -> Formula:
@@ -81,7 +83,6 @@ class DualFunction:
         *,
         gap: float = 0.0,
         absolute_gap: float = 0.0,
-        relaxed: bool = False,
         known: Proposals | None = None,
     ) -> Pass:
         """Solve the subproblems.
@@ -93,7 +94,9 @@ class DualFunction:
         chosen = np.ones(len(self.shares), dtype=bool)
         if known is not None:
             chosen = known.rays | ~self.box.holds(known.x) | np.isneginf(known.bounds)
-        common = Subproblem(self.separable, self.box, gap, absolute_gap, self.node_limit, relaxed)
+        common = Subproblem(
+            self.separable, self.box, gap, absolute_gap, self.node_limit, self.relaxed
+        )
         proposals = pool.lagrange(common, self.slopes(prices), prices.multipliers, chosen)
         if known is not None:
             new, proposals = proposals, deepcopy(known)
@@ -103,6 +106,12 @@ class DualFunction:
         bounds = proposals.bounds
         total = np.inf if np.isposinf(bounds).any() else float(bounds.sum())
         return Pass(prices, proposals, total + self.formula.constant)
+
+    def proposals(self, at: Pass) -> tuple[Floats, Floats]:
+        """The first stages of one pass, and their weights."""
+        found = ~at.proposals.rays & np.isfinite(at.proposals.x).all(axis=1)
+        shares = self.shares[found]
+        return at.proposals.x[found], shares / (shares.sum() or 1)
 
     def floors(self, at: Pass, x: Floats) -> Floats:
         """Lower bounds on the scenario costs of a decision in the box, from one pass."""

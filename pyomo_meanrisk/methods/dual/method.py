@@ -1,6 +1,8 @@
 """Branch and bound on the first stage, with Lagrangian bounds."""
 
 import math
+from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +24,8 @@ BOUNDS = ("risk-adjusted", "wait-and-see", "expectation")
 
 _MOST_PASSES_AT_ROOT = 300
 _MOST_PASSES = 25
+#: LP relaxations count as tight if they give up less than this share of the first bound.
+_TIGHT = 0.1
 #: Passes that may go into finding multipliers at which every subproblem is bounded.
 _MOST_PASSES_WITHOUT_BOUND = 20
 
@@ -78,10 +82,12 @@ class _Dual:
         if np.array_equal(*node.box):
             evaluation = self.search.evaluate(node.box.lower)
             return self.tree.raise_bound(node, self.search.least_value(evaluation))
-        if parent is None:
-            self.tree.raise_bound(node, self.quick_bound(node))
-        if not self.prunes(node, -math.inf):
+        relaxation = self.quick_bound(node) if parent is None else -math.inf
+        if not self.prunes(node, relaxation):
             ascent = begin_ascent(self.search, bound, node.box, parent)
+            self.tree.raise_bound(node, ascent.bound)
+            if 0 <= ascent.bound - relaxation < _TIGHT * abs(ascent.bound):
+                self.warm_up(node, ascent)
             self.maximize(node, ascent)
             if node.state is None:
                 self.search.memory[NAME] = ascent.inheritance()
@@ -96,22 +102,32 @@ class _Dual:
         return self.progress.prunes(node.bound)
 
     def quick_bound(self, node: Node) -> float:
-        """The scenarios' LP relaxations, for a run that ends before one pass of MILPs does."""
-        if not self.search.pool.integer_recourse:
+        """A bound and a decision from LPs, for a run that ends before one pass of MILPs does."""
+        if not self.search.pool.integer_recourse or not self.search.pool.native:
             return -math.inf
-        dual = DualFunction(
-            self.search, self.search.objective.formula.expectation_bound(), node.box
-        )
-        return dual(dual.origin(), relaxed=True).bound
+        formula = self.search.objective.formula.expectation_bound()
+        dual = DualFunction(self.search, formula, node.box, relaxed=True)
+        first = dual(dual.origin())
+        self.tree.raise_bound(node, first.bound)
+        if self.progress.best is None and not self.progress.prunes(first.bound):
+            self.search.evaluate(spread(*dual.proposals(first))[0])
+        return first.bound
+
+    def warm_up(self, node: Node, ascent: Ascent) -> None:
+        """Where the LP relaxations are tight, their best multipliers are a cheap, good start."""
+        relaxed = Ascent(replace(ascent.dual, relaxed=True))
+        while relaxed.passes < _MOST_PASSES and relaxed.step(1e-3 * abs(ascent.bound)):
+            self.tree.raise_bound(node, relaxed.bound)
+        ascent.visit(relaxed.center.prices)
 
     def maximize(self, node: Node, ascent: Ascent) -> None:
         """Raise the node's bound until it prunes or levels off, and try decisions on the way."""
         most = _MOST_PASSES if node.depth else _MOST_PASSES_AT_ROOT
-        next_try = 0 if self.progress.best is None else 6
+        next_try = 6 if node.depth and self.progress.best else 0
         while not self.prunes(node, ascent.bound):
             if ascent.passes >= next_try:
                 self.try_decisions(ascent)
-                next_try = ascent.passes + 6
+                next_try = ascent.passes + (3 if ascent.passes < 6 else 6)
                 if self.progress.best is None and ascent.passes and ascent.proves_infeasible():
                     return self.tree.raise_bound(node, math.inf)
             limit = most if math.isfinite(ascent.bound) else _MOST_PASSES_WITHOUT_BOUND
@@ -133,7 +149,7 @@ class _Dual:
         x, weights = ascent.mixture()
         decisions = [
             *propose(self.outline, x, weights),
-            *propose(self.outline, *ascent.proposals(ascent.center)),
+            *propose(self.outline, *ascent.dual.proposals(ascent.center)),
         ]
         if may_join(self.search) and len(x):
             # Integer recourse needs thresholds met, and an average misses half of them.
@@ -142,6 +158,12 @@ class _Dual:
                 self.outline.snap(center + side * deviation * ~self.outline.integer)
                 for side in (0.5, -0.5)
             ]
+        # The optimum often sits on a jump that only a minority of the scenarios proposes.
+        others = map(self.outline.snap, x[np.argsort(-weights, kind="stable")[:50]])
+        tried = {decision.tobytes() for decision in decisions}
+        decisions += islice(
+            (d for d in others if d.tobytes() not in tried and self.search.evaluator.is_new(d)), 1
+        )
         for decision in decisions:
             ascent.learn(
                 self.search.evaluate(decision, ascent.dual.floors(ascent.center, decision))

@@ -12,8 +12,8 @@ from mpisppy import MPI
 def answering(comm: Any) -> Iterator[None]:
     """Enter MPI every few milliseconds.
 
-    Cylinders read each other's windows, and with MPICH such a read waits, spinning, until its target
-    next calls MPI. The hub would stand still through every long pass of a spoke.
+    Cylinders read each other's windows, and with MPICH such a read waits, spinning, until its
+    target next calls MPI. The hub would stand still through every long pass of a spoke.
     """
     if MPI.Query_thread() < MPI.THREAD_MULTIPLE:
         yield

@@ -85,7 +85,7 @@ class RiskAdjustment(Extension):
     """Moves each scenario's weight toward its risk-adjusted probability, and chooses rho.
 
     The measure is a maximum over weights, so the optimum is a saddle point: hedging descends in
-    the decision while the weights ascend. That needs no threshold η among the first-stage variables.
+    the decision while the weights ascend. That needs no threshold η in the first stage.
     """
 
     def __init__(self, ph: Any) -> None:

@@ -156,7 +156,7 @@ class MeanRiskLagrangian(LagrangianOuterBound):
 
 
 class MeanRiskXhat(InnerBoundNonantSpoke):
-    """An xhat spoke that reports the true mean-risk value of the decisions that the hub suggests."""
+    """An xhat spoke that reports the true mean-risk value of the hub's decisions."""
 
     converger_spoke_char = "X"
     #: The best decision so far, on every rank of the cylinder.
@@ -203,7 +203,7 @@ class MeanRiskXhat(InnerBoundNonantSpoke):
             self.update_if_improving(found.objective)
 
     def _improve(self, search: Search, x: Floats | None) -> Incumbent | None:
-        """Try the paper's two proposals when the hub has moved, and single scenarios' in between."""
+        """Try the paper's two proposals when the hub has moved, and single ones in between."""
         pool, progress = search.pool, search.progress
         decisions: list[Floats] = []
         if x is not None:

@@ -59,7 +59,7 @@ class TableMaster:
             bounds[self._at_all(row[:-1], row[-1]) > NOISE] = math.inf
         self._feasibility_cuts = len(self._cuts.feasibility)
         while True:
-            # Of equals the last, which has the most of everything and is the likeliest to be feasible.
+            # Of equals the last, which has the most of everything and is often feasible.
             best = len(bounds) - 1 - int(np.argmin(bounds[::-1]))
             bound, x = float(bounds[best]), self._lower.copy()
             x[self._free] += np.unravel_index(best, self._shape)

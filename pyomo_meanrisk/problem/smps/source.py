@@ -62,7 +62,7 @@ def _combinations(factors: list[Factor]) -> tuple[list[Integers], Floats]:
         count = f"about 1e{digits:.0f}" if digits > 15 else f"{math.prod(sizes):,}"
         raise factors[0].line.error(
             f"the independent distributions combine to {count} scenarios, and the limit is "
-            f"{MAX_SCENARIOS:,}. Draw a sample with --sample N --seed S (in Python: sample=, seed=)."
+            f"{MAX_SCENARIOS:,}. Draw a sample with --sample N --seed S (or sample=, seed=)."
         )
     choices, probabilities = [], np.ones(1)
     for factor, size in zip(reversed(factors), reversed(sizes), strict=True):

@@ -29,13 +29,19 @@ class Outcome:
     #: Whose changes hold where this outcome states none.
     parent: "Outcome | None" = None
     changes: dict[Place, float] = field(default_factory=dict)
+    _handed_down: dict[Place, float] | None = None
 
     def all_changes(self) -> dict[Place, float]:
         """The outcome's own changes over those that it inherits."""
-        merged, outcome = dict(self.changes), self.parent
-        while outcome is not None:
-            merged, outcome = outcome.changes | merged, outcome.parent
-        return merged
+        # Parents remember theirs, so that a long line of descent is walked only once.
+        line, ancestor = [], self.parent
+        while ancestor is not None and ancestor._handed_down is None:
+            line.append(ancestor)
+            ancestor = ancestor.parent
+        inherited = (ancestor._handed_down if ancestor else None) or {}
+        for ancestor in reversed(line):
+            inherited = ancestor._handed_down = inherited | ancestor.changes
+        return inherited | self.changes
 
 
 @dataclass(eq=False)
@@ -187,7 +193,7 @@ class _Reader:
             fields = fields[:-1]
         if len(fields) not in (3, 5):
             raise line.error(
-                f"expected a column and one or two pairs of row and value, got {' '.join(fields)!r}."
+                f"expected a column and one or two pairs of row and value: {' '.join(fields)!r}."
             )
         for name, value in pairs(fields[1:]):
             row = core.row(line, name)
