@@ -163,7 +163,7 @@ def stability(
             )
             trial, ending = run.lead(partial(_priced, run, measure, trial))
             trials += [trial] * (ending is None)
-    sign = vars(problem)["_outline"].sign if trials else 1
+    sign = problem._known_sign()
     return Stability(tuple(trials), "minimize" if sign > 0 else "maximize", ending or "optimal")
 
 

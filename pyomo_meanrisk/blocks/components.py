@@ -49,6 +49,9 @@ def _component(name: str, kind: type[Measure] | None) -> Any:
             given = {key: options.pop(key) for key in (*_DISTRIBUTION, *required) if key in options}
             if missing := [key for key in required if required[key] and key not in given]:
                 raise InputError(f"{name} needs {missing[0]}=.")
+            for key in options.keys() - {"name", "doc"}:
+                known = ", ".join((*_DISTRIBUTION, *required))
+                raise InputError(f"{name} has no argument {key}=. It takes: {known}.")
             block_init(self, *index_sets, rule=_Rule(kind, given), **options)
 
         component.__init__, component.__doc__ = __init__, data.__doc__

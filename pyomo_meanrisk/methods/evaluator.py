@@ -57,9 +57,7 @@ class Evaluator:
         if np.array_equal(x, pool.outline.snap(x)):
             evaluation = self.record(x)
             evaluation.relaxed = True
-            evaluation.lower = np.minimum(
-                np.maximum(evaluation.lower, relaxed.values), evaluation.upper
-            )
+            evaluation.raise_lower(relaxed.values)
             if pool.native and relaxed.exact.any():
                 recourse = pool.relaxed_recourse()
                 found = [recourse[j] for j in np.flatnonzero(relaxed.exact)]
@@ -73,7 +71,7 @@ class Evaluator:
         """
         evaluation = self.record(x)
         if floors is not None:
-            evaluation.lower = np.minimum(np.maximum(evaluation.lower, floors), evaluation.upper)
+            evaluation.raise_lower(floors)
         self.complete(evaluation, progress, unless_hopeless=True)
         self._forget_recourse(but=progress.best)
         return evaluation
@@ -122,9 +120,7 @@ class Evaluator:
             finite = np.isfinite(before) & np.isfinite(priced.lower)
             self._surprise[chosen] = np.where(finite, priced.lower, 0) - np.where(finite, before, 0)
             self._learn(evaluation, chosen, priced.upper, priced.recourse)
-            evaluation.lower[chosen] = np.minimum(
-                np.maximum(before, priced.lower), evaluation.upper[chosen]
-            )
+            evaluation.raise_lower(priced.lower, chosen)
             waiting, wave = waiting[wave:], 2 * wave
 
     def _adopt(self, evaluation: Evaluation) -> None:
@@ -138,9 +134,7 @@ class Evaluator:
                 known.upper,
                 [known.recourse.get(j) for j in range(len(everywhere))],
             )
-            evaluation.lower = np.minimum(
-                np.maximum(evaluation.lower, known.lower), evaluation.upper
-            )
+            evaluation.raise_lower(known.lower)
             evaluation.relaxed = known.relaxed
             self._known[evaluation.x.tobytes()] = evaluation
 

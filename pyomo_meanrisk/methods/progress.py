@@ -46,6 +46,10 @@ class Evaluation:
         """Nothing known yet."""
         return cls(x, np.full(count, -np.inf), np.full(count, np.inf))
 
+    def raise_lower(self, bounds: Floats, where: Flags | slice = slice(None)) -> None:
+        """Note proven lower bounds. A feasible cost overrules one that noise has put above it."""
+        self.lower[where] = np.minimum(np.maximum(self.lower[where], bounds), self.upper[where])
+
     @property
     def open(self) -> Flags:
         """The scenarios whose cost is not settled."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -27,6 +26,9 @@ class Problem:
 
     def __init__(self, source: Source) -> None:
         self._source = source
+        #: The outline and the probabilities. Finding them builds every scenario, which ranks
+        #: avoid by setting what they have found together.
+        self._survey: tuple[Outline, Floats] | None = None
 
     @classmethod
     def from_scenario_creator(
@@ -39,7 +41,7 @@ class Problem:
         """
         problem = cls(CreatorSource(scenario_creator, names, creator_kwargs))
         if not under_mpi():
-            problem._probabilities  # noqa: B018  (builds and checks every scenario)
+            problem._surveyed()
         return problem
 
     @classmethod
@@ -78,15 +80,26 @@ class Problem:
     def __repr__(self) -> str:
         return f"<Problem with {len(self._source.names)} scenarios>"
 
-    @cached_property
+    @property
     def _outline(self) -> Outline:
-        """Builds every scenario. Ranks avoid that by assigning what they found together."""
-        source = self._source
-        return Outline.join([Outline.of(n, source.scenario(j)) for j, n in enumerate(source.names)])
+        return self._surveyed()[0]
 
-    @cached_property
+    @property
     def _probabilities(self) -> Floats:
-        return self._outline.probabilities()
+        return self._surveyed()[1]
+
+    def _surveyed(self) -> tuple[Outline, Floats]:
+        if self._survey is None:
+            source = self._source
+            outline = Outline.join(
+                [Outline.of(n, source.scenario(j)) for j, n in enumerate(source.names)]
+            )
+            self._survey = outline, outline.probabilities()
+        return self._survey
+
+    def _known_sign(self) -> int:
+        """The sign, without building scenarios to learn it: 1 until they are built."""
+        return 1 if self._survey is None else self._survey[0].sign
 
     def _decision(self, given: Any) -> Floats:
         """A decision by variable name, or a result that has one, as a vector."""

@@ -62,17 +62,23 @@ def _read_lines(path: PathLike, text: str) -> dict[str, float]:
         line = line.strip().rstrip(",;\t ")
         if not line or line.startswith("#"):
             continue
-        # Names such as x[1,2] hold commas, so the value is what follows the last separator.
-        separator = next((mark for mark in "\t;" if mark in line), ",")
-        name, _, value = (part.strip() for part in line.rpartition(separator))
-        name = next(csv.reader([name]))[0] if name.startswith('"') else name
-        if not decision and value.strip('"').lower() == "value":
+        name, value = _name_and_value(line)
+        if not decision and value.lower() == "value":
             continue
         if not name:
             raise InputError(f"{path}, line {number}: expected name,value but got {line[:80]!r}.")
         if name in decision:
             raise InputError(f"{path}, line {number}: {name} is given twice.")
-        decision[name] = finite_number(
-            f"{path}, line {number}: the value of {name}", value.strip('"')
-        )
+        decision[name] = finite_number(f"{path}, line {number}: the value of {name}", value)
     return decision
+
+
+def _name_and_value(line: str) -> tuple[str, str]:
+    """A line's two cells; no name if it has another number of them."""
+    separator = next((mark for mark in "\t;" if mark in line), ",")
+    if line.startswith('"') or line.endswith('"'):
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        # mpi-sppy does not quote names such as x[1,2], so the value follows the last separator.
+        cells = line.rsplit(separator, 1)
+    return (cells[0].strip(), cells[1].strip()) if len(cells) == 2 else ("", "")

@@ -62,8 +62,7 @@ class Run:
             try:
                 return function()
             except Stopped:
-                clock, outline = self.pool.clock, vars(self.pool.problem).get("_outline")
-                sign = outline.sign if outline else 1
+                clock, sign = self.pool.clock, self.pool.problem._known_sign()
                 return report.result_before_start(
                     measure, clock.reason or "interrupted", self.options.method, clock.elapsed, sign
                 )

@@ -83,9 +83,9 @@ class Pool:
         surveys: list[Survey] = [survey for survey in self._all("read") if survey]
         self.clock.restart()
         self.outline = outline = Outline.join([survey.outline for survey in surveys])
-        known = vars(self.problem).get("_probabilities")
+        known = self.problem._survey
         #: The probabilities of the user's scenarios; `p` has those of the distinct ones.
-        self.probabilities: Floats = outline.probabilities() if known is None else known
+        self.probabilities: Floats = outline.probabilities() if known is None else known[1]
         self.unit = _unit(np.concatenate([survey.magnitudes for survey in surveys]))
         offsets = np.concatenate([survey.offsets for survey in surveys])
         self.shift = float(np.median(offsets[self.probabilities > 0])) / self.unit

@@ -84,7 +84,7 @@ class Share:
 
     def arrange(self, outline: Outline, p: Floats, unit: float, shift: float) -> Layout:
         """Put the scenarios in common units, over the common first stage, and merge equal ones."""
-        vars(self._problem).update(_outline=outline, _probabilities=p)
+        self._problem._survey = outline, p
         self._first = first = len(outline.first_stage)
         self._programs: list[Program] = []
         self._names: list[str] = []

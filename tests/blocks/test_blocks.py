@@ -241,6 +241,7 @@ def test_a_bad_weight_set_later_is_refused_and_the_old_one_kept(value):
         ({"cost": cost_rule}, "needs scenarios="),
         ({"cost": 3}, "indexed by scenario"),
         ({"cost": {}}, "empty"),
+        ({"target": 3}, "no argument target="),
         ({"profit": DEMAND}, "exactly one"),
     ],
 )

@@ -14,7 +14,7 @@ from random_problems import MEASURES, RandomProblem, check
 
 import pyomo_meanrisk as mr
 from pyomo_meanrisk.methods import auto
-from pyomo_meanrisk.methods.dual import polish
+from pyomo_meanrisk.methods.dual import heuristics
 from pyomo_meanrisk.methods.lshaped import master, table
 from pyomo_meanrisk.subproblems import Solution, highs
 
@@ -56,7 +56,7 @@ def take_other_paths(seed, monkeypatch):
     if seed % 4 == 1:
         monkeypatch.setattr(master, "_ONE_THETA_EACH", 0)
     if seed % 3 == 0:
-        monkeypatch.setattr(polish, "_LARGEST", 0)
+        monkeypatch.setattr(heuristics, "_LARGEST", 0)
     if seed % 5 < 3:
         monkeypatch.setattr(auto, "_HEAD_START", 0)
     return {"workers": 1 if seed % 7 == 0 else 2}

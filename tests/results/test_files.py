@@ -89,3 +89,9 @@ def test_names_stay_text_in_csv_and_html(tmp_path):
 def test_decision_files(text, encoding, tmp_path):
     (tmp_path / "decision").write_bytes(text.encode(encoding))
     assert read_decision(tmp_path / "decision") == {"x[1,2]": 3, "y": 0.5}
+
+
+def test_a_thousands_separator_is_refused_not_misread(tmp_path):
+    (tmp_path / "decision").write_text('"x[1,2]","1,234.5"')
+    with pytest.raises(mr.InputError, match=r"line 1.*'1,234.5'"):
+        read_decision(tmp_path / "decision")

@@ -41,3 +41,16 @@ def split(
         return box.split(k, at, at)
     below = min(math.floor(center[k] + 1e-9), box.upper[k] - 1)
     return box.split(k, below, below + 1)
+
+
+def bisect(box: Box, x: Floats) -> tuple[Box, ...]:
+    """Halve the widest side, or cut off an endless one beyond the proposals `x`."""
+    k = int(np.argmax(box.upper - box.lower))
+    lower, upper, reach = box.lower[k], box.upper[k], np.abs(x[:, k]).max(initial=1)
+    if math.isinf(upper):
+        at = max(lower, 0) + 2 * reach
+    elif math.isinf(lower):
+        at = min(upper, 0) - 2 * reach
+    else:
+        at = (lower + upper) / 2
+    return box.split(k, at, at)

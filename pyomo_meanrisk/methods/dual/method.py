@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +9,21 @@ import numpy as np
 from ...measures import Formula
 from ...problem import Box
 from .. import extensive
-from ..proposals import propose, spread
+from ..proposals import spread
 from ..search import Search
 from ..tree import Node, Tree
 from .ascent import Ascent, Inheritance
-from .branching import split
+from .branching import bisect, split
 from .core import Core
 from .function import DualFunction
-from .polish import Polisher, may_join
+from .heuristics import Heuristics
 
 NAME = "dual"
 BOUNDS = ("risk-adjusted", "wait-and-see", "expectation")
 
 _MOST_PASSES_AT_ROOT = 300
 _MOST_PASSES = 25
+_MOST_BLIND_SPLITS = 4
 #: LP relaxations count as tight if they give up less than this share of the first bound.
 _TIGHT = 0.1
 #: Passes that may go into finding multipliers at which every subproblem is bounded.
@@ -33,6 +33,7 @@ _MOST_PASSES_WITHOUT_BOUND = 20
 class _State(NamedTuple):
     bound: str
     parent: Inheritance | None
+    blind_splits: int = 0
 
 
 def run(search: Search) -> None:
@@ -61,8 +62,7 @@ class _Dual:
     def __init__(self, search: Search) -> None:
         self.search, self.progress, self.outline = search, search.progress, search.pool.outline
         self.tree = Tree(search, NAME)
-        self.polisher = Polisher(search)
-
+        self.heuristics = Heuristics(search)
         self.core: Core | None = None
 
     def run(self) -> None:
@@ -78,13 +78,14 @@ class _Dual:
                 self.core.job.end()
 
     def explore(self, node: Node) -> None:
-        bound, parent = node.state or _State(self.search.bound, self.search.memory.get(NAME))
+        """Bound the node, and branch on it unless that prunes it."""
+        state = node.state or _State(self.search.bound, self.search.memory.get(NAME))
         if np.array_equal(*node.box):
             evaluation = self.search.evaluate(node.box.lower)
             return self.tree.raise_bound(node, self.search.least_value(evaluation))
-        relaxation = self.quick_bound(node) if parent is None else -math.inf
+        relaxation = self.quick_bound(node) if state.parent is None else -math.inf
         if not self.prunes(node, relaxation):
-            ascent = begin_ascent(self.search, bound, node.box, parent)
+            ascent = begin_ascent(self.search, state.bound, node.box, state.parent)
             self.tree.raise_bound(node, ascent.bound)
             if 0 <= ascent.bound - relaxation < _TIGHT * abs(ascent.bound):
                 self.warm_up(node, ascent)
@@ -92,13 +93,13 @@ class _Dual:
             if node.state is None:
                 self.search.memory[NAME] = ascent.inheritance()
             if math.isfinite(node.bound) and not self.prunes(node, ascent.bound):
-                self.branch(node, bound, ascent)
+                self.branch(node, state, ascent)
 
     def prunes(self, node: Node, bound: float) -> bool:
         """Note a bound for the node, and say if all that is proven of it prunes it."""
-        self.tree.raise_bound(
-            node, max(bound, self.core.bound(node.box) if self.core else -math.inf)
-        )
+        self.tree.raise_bound(node, bound)
+        if self.core is not None:
+            self.tree.raise_bound(node, self.core.bound(node.box))
         return self.progress.prunes(node.bound)
 
     def quick_bound(self, node: Node) -> float:
@@ -126,13 +127,13 @@ class _Dual:
         next_try = 6 if node.depth and self.progress.best else 0
         while not self.prunes(node, ascent.bound):
             if ascent.passes >= next_try:
-                self.try_decisions(ascent)
+                self.heuristics.try_decisions(ascent)
                 next_try = ascent.passes + (3 if ascent.passes < 6 else 6)
                 if self.progress.best is None and ascent.passes and ascent.proves_infeasible():
                     return self.tree.raise_bound(node, math.inf)
             limit = most if math.isfinite(ascent.bound) else _MOST_PASSES_WITHOUT_BOUND
             if ascent.passes >= limit or not ascent.step(self.tolerance(node, ascent)):
-                return self.try_decisions(ascent)
+                return self.heuristics.try_decisions(ascent)
 
     def tolerance(self, node: Node, ascent: Ascent) -> float:
         """The gain below which branching is the better use of a pass."""
@@ -144,44 +145,13 @@ class _Dual:
             least, 0.1 * missing if node.depth else min(0.02 * missing, 5e-5 * abs(ascent.bound))
         )
 
-    def try_decisions(self, ascent: Ascent) -> None:
-        """The paper's two proposals, from the dual's mixture and from its center; then polish."""
-        x, weights = ascent.mixture()
-        decisions = [
-            *propose(self.outline, x, weights),
-            *propose(self.outline, *ascent.dual.proposals(ascent.center)),
-        ]
-        if may_join(self.search) and len(x):
-            # Integer recourse needs thresholds met, and an average misses half of them.
-            center, deviation = spread(x, weights)
-            decisions += [
-                self.outline.snap(center + side * deviation * ~self.outline.integer)
-                for side in (0.5, -0.5)
-            ]
-        # The optimum often sits on a jump that only a minority of the scenarios proposes.
-        others = map(self.outline.snap, x[np.argsort(-weights, kind="stable")[:50]])
-        tried = {decision.tobytes() for decision in decisions}
-        decisions += islice(
-            (d for d in others if d.tobytes() not in tried and self.search.evaluator.is_new(d)), 1
-        )
-        for decision in decisions:
-            ascent.learn(
-                self.search.evaluate(decision, ascent.dual.floors(ascent.center, decision))
-            )
-        for evaluation in self.polisher.improve():
-            ascent.learn(evaluation)
-
     def wants_core(self, bound: str) -> bool:
         """The core needs a worker of its own, and is no part of the paper's two algorithms."""
-        search = self.search
-        return (
-            bound == BOUNDS[0]
-            and may_join(search)
-            and search.pool.capacity > 1
-            and search.node_limit != 1
-        )
+        spare_worker = self.search.pool.capacity > 1 and self.search.node_limit != 1
+        return bound == BOUNDS[0] and self.heuristics.may_join and spare_worker
 
-    def branch(self, node: Node, bound: str, ascent: Ascent) -> None:
+    def branch(self, node: Node, state: _State, ascent: Ascent) -> None:
+        bound, _, blind_splits = state
         x, weights = ascent.mixture()
         boxes = split(
             node.box, self.outline.integer, x, weights, ascent.scales.x, bound != BOUNDS[0]
@@ -195,4 +165,8 @@ class _Dual:
             # here branching would never end in single decisions.
             bound, boxes = BOUNDS[0], boxes or (node.box,)
         if boxes:
-            self.tree.branch(node, boxes, _State(bound, ascent.inheritance()))
+            self.tree.branch(node, boxes, _State(bound, ascent.inheritance(), blind_splits))
+        elif blind_splits < _MOST_BLIND_SPLITS:
+            # The proposals seem to agree, yet the bound falls short. Then the scales are off, as
+            # after one far proposal in a flat direction, so the children measure their own.
+            self.tree.branch(node, bisect(node.box, x), _State(bound, None, blind_splits + 1))
