@@ -51,7 +51,7 @@ class Cylinders:
             measure._formula(),
             bound,
             gap,
-            solver,
+            options.solver,
             solver_options,
             run.pool.workers,
             Clock(),

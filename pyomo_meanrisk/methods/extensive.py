@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from .._common import Floats
-from ..problem import Box, Joined, Program
+from ..problem import Box, Joined
 from ..subproblems import Monitor, Request, Solution, Solver
 from .progress import NOISE, Evaluation
 from .search import Search
@@ -91,8 +91,11 @@ class Job:
         solution = solver.solve(program, request) if self._heard else Solution()
         if not self._heard:
             return
-        if solution.values is not None:
-            self._on_solution(self._form.mended(solution.values, solver))
+        if (
+            solution.values is not None
+            and (z := solver.mended(program, solution.values)) is not None
+        ):
+            self._on_solution(z)
         self._conclude(solution)
 
     def _conclude(self, solution: Solution) -> None:
@@ -154,19 +157,3 @@ class Form:
         return np.concatenate(
             [z, objective.formula.lift(self.joined.scenario_costs(z), objective.p)[count:]]
         )
-
-    def with_integers_fixed(self, z: Floats) -> Program:
-        """The LP that is left when the integer variables keep their values in `z`."""
-        program, whole = self.program, self.program.rounded(z)
-        return replace(
-            program.relaxed(),
-            lower=np.where(program.integer, whole, program.lower),
-            upper=np.where(program.integer, whole, program.upper),
-        )
-
-    def mended(self, z: Floats, solver: Solver) -> Floats:
-        """`z`, with its continuous part solved again if that leans on a nearly whole number."""
-        if self.evaluation(z) is None:
-            again = solver.solve(self.with_integers_fixed(z), Request()).values
-            return z if again is None else again
-        return z

@@ -38,6 +38,12 @@ class Program:
         """The LP relaxation."""
         return replace(self, integer=np.zeros(len(self.cost), dtype=bool))
 
+    def with_integers_fixed(self, z: Floats) -> "Program":
+        """The LP that is left when the integer variables keep their values in `z`."""
+        whole = self.rounded(z)
+        lower, upper = (np.where(self.integer, whole, limit) for limit in (self.lower, self.upper))
+        return replace(self.relaxed(), lower=lower, upper=upper)
+
     def without_objective(self) -> "Program":
         """The program that only asks for a feasible point."""
         return replace(self, cost=np.zeros(len(self.cost)), offset=0.0)

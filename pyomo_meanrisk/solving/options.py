@@ -67,6 +67,8 @@ class Options:
                 check_count(name, value)
         if not isinstance(self.solver, str):
             raise InputError(f"solver must be the name of a Pyomo solver, got {self.solver!r}.")
+        if self.solver == "appsi_highs":  # What mpi-sppy's users call it.
+            object.__setattr__(self, "solver", "highs")
         if not isinstance(self.solver_options, Mapping | None):
             raise InputError(f"solver_options must be a mapping, got {self.solver_options!r}.")
         for name in _HEDGING_ONLY:

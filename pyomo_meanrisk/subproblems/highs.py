@@ -54,6 +54,8 @@ class Highs(Solver):
         if request.monitor is not None:
             highs = _instance({})
             _attach(highs, request.monitor, bool(program.integer.any()))
+        elif request.precise:
+            highs = _instance({"mip_feasibility_tolerance": 1e-9})
         elif request.cautious:
             highs = _instance({"presolve": "off"})
         else:

@@ -125,10 +125,12 @@ class Share:
 
         def solve(j: int) -> tuple[float, float, Floats | None]:
             program = self._programs[j].within(x, x)
-            solution = self.solver.solve(program, Request(key=("price", j), node_limit=node_limit))
+            solution = self.solver.solve_for_point(
+                program, Request(key=("price", j), node_limit=node_limit)
+            )
             if solution.values is None or solution.unbounded:
                 return solution.bound, -np.inf if solution.unbounded else np.inf, None
-            z = program.rounded(solution.values)
+            z = solution.values
             cost = float(program.cost @ z + program.offset)
             return min(solution.bound, cost), cost, z[len(x) :] if keep_recourse else None
 

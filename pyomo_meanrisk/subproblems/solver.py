@@ -3,8 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
+
+import numpy as np
 
 from .._common import Floats
 from ..problem import Program
@@ -68,6 +70,8 @@ class Request:
     monitor: Monitor | None = None
     #: Set on a second attempt, which should differ from the first.
     cautious: bool = False
+    #: Asks for the tightest tolerance on whole numbers.
+    precise: bool = False
 
 
 class Solver(ABC):
@@ -101,9 +105,32 @@ class Solver(ABC):
             return self._confirm_unbounded(program)
         return solution
 
+    def solve_for_point(self, program: Program, request: Request) -> Solution:
+        """`solve`, with values that are whole where they must be, and feasible as such."""
+        solution = self.solve(program, request)
+        if solution.values is not None and _leans_on_tolerance(program, solution.values):
+            precise = self.attempt(program, replace(request, precise=True))
+            solution = precise if precise.complete else solution
+        if solution.values is None:
+            return solution
+        return solution._replace(values=self.mended(program, solution.values))
+
+    def mended(self, program: Program, z: Floats) -> Floats | None:
+        """`z` rounded, with its continuous part solved again if that no longer fits."""
+        if not _leans_on_tolerance(program, z):
+            return program.rounded(z)
+        again = self.solve(program.with_integers_fixed(z), Request()).values
+        return None if again is None else program.rounded(again)
+
     def _confirm_unbounded(self, program: Program) -> Solution:
         """With rational data, a feasible program whose relaxation is unbounded is unbounded."""
         point = self.attempt(program.without_objective(), Request(cautious=True))
         if point.infeasible or point.unbounded:
             return INFEASIBLE
         return Solution(values=point.values, unbounded=point.values is not None)
+
+
+def _leans_on_tolerance(program: Program, z: Floats) -> bool:
+    """Behind a big coefficient, a binary of 1e-7 lets a real flow through for free."""
+    whole = program.rounded(z)
+    return bool(np.abs(whole - z).max(initial=0) > 1e-13) and not program.admits(whole)

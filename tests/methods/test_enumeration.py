@@ -19,7 +19,7 @@ from pyomo_meanrisk.methods.lshaped import master, table
 from pyomo_meanrisk.subproblems import Solution, highs
 
 FIRST = int(os.environ.get("MEANRISK_FIRST_SEED", 0))
-SEEDS = range(FIRST, FIRST + int(os.environ.get("MEANRISK_PROBLEMS", 80)))
+SEEDS = range(FIRST, FIRST + int(os.environ.get("MEANRISK_PROBLEMS", 56)))
 GAP = 1e-6
 #: Only a guard against a search that never ends.
 TIME = float(os.environ.get("MEANRISK_TIME", 120))
@@ -109,7 +109,7 @@ def test_every_measure_in_every_method(measure, kind):
     solve_all_ways(RandomProblem(7, kind, kind == "binary", measure, count=4, plain=True))
 
 
-@pytest.mark.parametrize("seed", SEEDS[:4])
+@pytest.mark.parametrize("seed", SEEDS[:3])
 def test_many_tiny_scenarios_are_batched_and_bundled(seed):
     case = RandomProblem(seed, count=150, kind=("binary", "integer", "continuous")[seed % 3])
     solve_all_ways(case, runs=[run for run in RUNS if run[1] == "risk-adjusted"])

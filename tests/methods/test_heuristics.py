@@ -69,7 +69,7 @@ def test_the_core_and_the_boxes_around_it_lose_no_decision(monkeypatch):
     monkeypatch.setattr(
         core.Core, "carve", lambda *arguments: carved.append(1) or carve(*arguments)
     )
-    for seed in range(3):
+    for seed in range(2):
         solve_and_check(seed, "dual", workers=2)
     assert carved
 

@@ -28,7 +28,7 @@ def test_the_interval_of_every_known_optimum_is_met(instances, name):
         measure = MEASURES[row["risk"]](
             *(float(row[key]) for key in ("weight", "target") if row[key])
         )
-        result = mr.solve(problem, measure, time_limit=1.5 if brief else 200)
+        result = mr.solve(problem, measure, time_limit=1 if brief else 200)
         lower, upper = float(row["lower"]), float(row["upper"])
         room = 1e-7 * abs(upper)
         for mark in (*result.history, result):

@@ -64,6 +64,7 @@ def hedging():
     for sign in map(int, sys.argv[3:]):
         problem = farm(sense=pyo.minimize if sign > 0 else pyo.maximize)
         measures = {
+            "semi": [SEMI],
             "paper": [SEMI, mr.CentralDeviation(0.4), mr.ExpectedExcess(2, -1e5 * sign)],
             "tail": [mr.CVaR(1, 0.7), mr.WorstCase(0.5)],
         }

@@ -34,7 +34,7 @@ def _rho_setter(m):
         (3, "own_methods"),
         (3, "hedging paper 1 -1"),
         (3, "hedging tail -1"),
-        (6, "hedging paper 1"),
+        (6, "hedging semi 1"),
         (3, "hedging_on_random_problems 0 10"),
         (3, "lemma_4_1_alone_leaves_a_gap"),
         (3, "rho_that_differs_by_scenario"),

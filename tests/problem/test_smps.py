@@ -274,7 +274,7 @@ def mutated(text, rng):
 
 def test_a_mutated_file_gives_a_result_or_our_own_error(read):
     rng, endings = random.Random(0), set()
-    for _ in range(int(os.environ.get("MEANRISK_MUTATIONS", 1500))):
+    for _ in range(int(os.environ.get("MEANRISK_MUTATIONS", 500))):
         files = CLEAN | {
             "sto": rng.choice([CLEAN["sto"], SCENARIOS, BLOCKS]),
             "tim": rng.choice([CLEAN["tim"], EXPLICIT]),

@@ -194,3 +194,14 @@ def test_importing_starts_no_mpi_and_no_matplotlib():
     code = "import sys, pyomo_meanrisk\n"
     code += "print([m for m in ('mpi4py.MPI', 'mpisppy', 'matplotlib') if m in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_problem_without_a_first_stage_or_without_recourse(method):
+    m = pyo.ConcreteModel()
+    m.y = pyo.Var([1, 2], bounds=lambda m, s: (4 * s, None))
+    m.risk = mr.SemideviationBlock(cost=m.y, weight=1)
+    m.objective = pyo.Objective(expr=m.risk.objective)
+    for first_stage in ([], [m.y]):
+        result = mr.solve(mr.Problem.from_model(m, first_stage), m.risk.measure, method)
+        assert (result.status, result.objective) == ("optimal", pytest.approx(7))

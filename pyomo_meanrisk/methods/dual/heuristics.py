@@ -57,7 +57,9 @@ class Heuristics:
         if best is None or best is self._polished or (z := self._form.point(best)) is None:
             return None
         self._polished = best
-        values = self._search.pool.solve(self._form.with_integers_fixed(z), Request()).values
+        values = self._search.pool.solve(
+            self._form.program.with_integers_fixed(z), Request()
+        ).values
         return None if values is None else values[: len(best.x)]
 
     @cached_property

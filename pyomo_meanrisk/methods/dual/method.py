@@ -112,6 +112,13 @@ class _Dual:
         self.tree.raise_bound(node, first.bound)
         if self.progress.best is None and not self.progress.prunes(first.bound):
             self.search.evaluate(spread(*dual.proposals(first))[0])
+            # One scenario with no whole solution should not cost a pass over all the others.
+            if (
+                node.depth == 0
+                and self.progress.best is None
+                and self.search.pool.alone("infeasible")
+            ):
+                return math.inf
         return first.bound
 
     def warm_up(self, node: Node, ascent: Ascent) -> None:
@@ -163,8 +170,8 @@ class _Dual:
         if bound != BOUNDS[0] and (not boxes or not widths.any() or np.isinf(widths).any()):
             # The paper's two bounds stay short of the objective even at a single decision, and
             # here branching would never end in single decisions.
-            bound, boxes = BOUNDS[0], boxes or (node.box,)
-        if boxes:
+            self.tree.branch(node, boxes or (node.box,), _State(BOUNDS[0], None))
+        elif boxes:
             self.tree.branch(node, boxes, _State(bound, ascent.inheritance(), blind_splits))
         elif blind_splits < _MOST_BLIND_SPLITS:
             # The proposals seem to agree, yet the bound falls short. Then the scales are off, as
