@@ -69,9 +69,12 @@ def relative_gap(objective: float, bound: float) -> float:
     """(objective − bound) / |objective|, and zero where only noise is left between them."""
     if not math.isfinite(objective - bound):
         return math.inf
-    if objective - bound <= NOISE + 1e-12 * abs(objective):
+    # A solver's bound can be a few tolerances short. Only a small objective gets no such room.
+    size = abs(objective)
+    room = 10 if size <= 10 * NOISE else min(max(size, 1), 10)
+    if objective - bound <= room * NOISE + 1e-12 * size:
         return 0.0
-    return (objective - bound) / max(abs(objective), NOISE)
+    return (objective - bound) / max(size, NOISE)
 
 
 class Progress:

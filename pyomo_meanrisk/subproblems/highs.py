@@ -52,7 +52,8 @@ class Highs(Solver):
 
     def attempt(self, program: Program, request: Request) -> Solution:
         if request.monitor is not None:
-            highs = _instance({})
+            # The bound is short by about the feasibility tolerance, which a tiny gap cannot bear.
+            highs = _instance({"mip_feasibility_tolerance": 1e-8} if request.gap < 5e-7 else {})
             _attach(highs, request.monitor, bool(program.integer.any()))
         elif request.precise:
             highs = _instance({"mip_feasibility_tolerance": 1e-9})

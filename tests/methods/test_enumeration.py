@@ -86,7 +86,11 @@ def inject_failures(seed, monkeypatch):
     monkeypatch.setattr(highs.Lp, "solve", lambda self: Solution() if draw() == 0 else solve(self))
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+#: Problems on which a method has stalled: at an optimum of zero, a jump, or in a trust region.
+HARD_SEEDS = [398, 667, 777, 1946, 1968, 2897]
+
+
+@pytest.mark.parametrize("seed", sorted({*SEEDS, *HARD_SEEDS}))
 def test_no_bound_or_incumbent_is_wrong(seed, monkeypatch):
     options = take_other_paths(seed, monkeypatch)
     # The paper's two bounds are slow by design, so they take turns.

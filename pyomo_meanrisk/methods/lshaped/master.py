@@ -75,7 +75,11 @@ class Master:
                 return Estimate(-math.inf, x)
             self._rows.age()
             estimate = Estimate(solution.bound + search.objective.formula.constant, x)
-            if search.progress.prunes(estimate.bound) or not self._add_violated(x, solution.values):
+            if search.progress.prunes(estimate.bound):
+                break
+            # A trust region's point that has its cuts already says only that the region must grow.
+            spent = solution.bound == -math.inf and self._cuts.visited(search.pool.outline.snap(x))
+            if not self._add_violated(x, solution.values) and not spent:
                 break
         return estimate
 
