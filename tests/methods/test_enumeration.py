@@ -87,7 +87,7 @@ def inject_failures(seed, monkeypatch):
 
 
 #: Problems on which a method has stalled: at an optimum of zero, a jump, or in a trust region.
-HARD_SEEDS = [398, 667, 777, 1946, 1968, 2897]
+HARD_SEEDS = [398, 667, 777, 1946, 1968, 2897, 3059, 3103]
 
 
 @pytest.mark.parametrize("seed", sorted({*SEEDS, *HARD_SEEDS}))

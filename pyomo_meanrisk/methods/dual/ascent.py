@@ -71,11 +71,9 @@ class Ascent:
         step = self._propose(self.length)
         bounded = math.isfinite(self.center.bound)
         if bounded and step.gain <= tolerance:
-            # A short step promises little wherever it starts, so ask again with a long one.
-            step = self._propose(10 * self.length)
-            if step.gain <= 2 * tolerance:
+            if (longer := self._lengthen(step, 2 * tolerance)) is None:
                 return self._solve_harder(tolerance)
-            self.length *= 10
+            step = longer
         self.bundle = self.bundle.aged(step.usage, self.dual.shares)
         before, best = self.center.bound, self.bound
         trial = self.visit(step.prices, step.gain)
@@ -132,6 +130,17 @@ class Ascent:
         step = propose_step(self.bundle, self.dual, self.center.prices, self.scales, length)
         self._usage = self.bundle, step.usage
         return step
+
+    def _lengthen(self, step: Step, wanted: float) -> Step | None:
+        """A short step promises little wherever it starts: go further while that pays in kind."""
+        for factor in (10, 100, 1e3, 1e4):
+            shorter, step = step, self._propose(factor * self.length)
+            if step.gain > wanted:
+                self.length *= factor
+                return step
+            if step.gain < max(5 * shorter.gain, 1e-5 * wanted):
+                break
+        return None
 
     def _solve_harder(self, tolerance: float) -> bool:
         """Give the subproblems more nodes, if their own gaps are what holds the bound back."""

@@ -83,7 +83,7 @@ class _Dual:
         if np.array_equal(*node.box):
             evaluation = self.search.evaluate(node.box.lower)
             return self.tree.raise_bound(node, self.search.least_value(evaluation))
-        relaxation = self.quick_bound(node) if state.parent is None else -math.inf
+        relaxation = self.quick_bound(node) if node.state is None else -math.inf
         if not self.prunes(node, relaxation):
             ascent = begin_ascent(self.search, state.bound, node.box, state.parent)
             self.tree.raise_bound(node, ascent.bound)
@@ -113,11 +113,7 @@ class _Dual:
         if self.progress.best is None and not self.progress.prunes(first.bound):
             self.search.evaluate(spread(*dual.proposals(first))[0])
             # One scenario with no whole solution should not cost a pass over all the others.
-            if (
-                node.depth == 0
-                and self.progress.best is None
-                and self.search.pool.alone("infeasible")
-            ):
+            if self.progress.best is None and self.search.pool.alone("infeasible"):
                 return math.inf
         return first.bound
 
@@ -145,7 +141,7 @@ class _Dual:
     def tolerance(self, node: Node, ascent: Ascent) -> float:
         """The gain below which branching is the better use of a pass."""
         least = self.progress.tolerance / 4
-        if not math.isfinite(ascent.bound):
+        if not math.isfinite(ascent.bound) or (node.state and node.state.blind_splits):
             return least
         missing = min(self.progress.incumbent - ascent.bound, abs(ascent.bound))
         return max(
