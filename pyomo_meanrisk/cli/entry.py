@@ -44,8 +44,8 @@ def main(argv: Sequence[str] | None = None, began: float = math.inf) -> int:
 
 def run() -> NoReturn:
     """The console script."""
-    # The first second of starting up is not charged, so that a short limit still leaves time.
-    status = main(began=IMPORTED_AT + 1)
+    # Part of starting up is not charged, so that a short limit still leaves some time.
+    status = main(began=IMPORTED_AT + 0.5)
     if still_running():
         # The interpreter would wait for a solver that no longer matters.
         sys.stdout.flush()

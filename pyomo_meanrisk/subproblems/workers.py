@@ -12,7 +12,7 @@ Value = TypeVar("Value")
 
 _POLL = 0.02
 #: How long a cancelled solver gets to return. HiGHS can be deaf for many seconds in presolve.
-_PATIENCE = 0.4
+_PATIENCE = 0.3
 _abandoned: list[Future[Any]] = []
 
 
