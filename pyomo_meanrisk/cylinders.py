@@ -10,8 +10,7 @@ from typing import Any
 from .measures import Measure
 from .methods import hedging
 from .problem import Problem
-from .solving import Options, check_arguments, running
-from .subproblems import Clock
+from .solving import Options, check_arguments, running, setting_of
 
 __all__ = ["Cylinders"]
 
@@ -46,16 +45,7 @@ class Cylinders:
         )
         with running(problem, options) as run:
             run.lead(run.pool.load)
-        self._setting = hedging.Setting(
-            problem,
-            measure._formula(),
-            bound,
-            gap,
-            options.solver,
-            solver_options,
-            run.pool.workers,
-            Clock(),
-        )
+        self._setting = setting_of(run, measure)
 
     def ph_hub(
         self,

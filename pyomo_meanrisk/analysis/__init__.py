@@ -1,8 +1,8 @@
-"""Frontier, comparison, stability and plots, built on solving and evaluating."""
+"""comparison, stability and plots, built on solving and evaluating."""
 
 from .comparison import compare
 from .dominance import dominates
-from .frontiers import Frontier, frontier
+from .frontiers import frontier
 from .plots import (
     plot_distributions,
     plot_frontier,
@@ -10,11 +10,9 @@ from .plots import (
     plot_stability,
     require_matplotlib,
 )
-from .resampling import Stability, stability
+from .resampling import stability
 
 __all__ = [
-    "Frontier",
-    "Stability",
     "compare",
     "dominates",
     "frontier",

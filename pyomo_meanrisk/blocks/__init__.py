@@ -1,7 +1,7 @@
 """The Pyomo components."""
 
 from . import components as _components
-from .data import BlockSummary, RiskBlockBase
+from .data import RiskBlockBase
 
 # `declare_custom_block` creates these classes when the module is imported.
 _declared = vars(_components)
@@ -13,7 +13,6 @@ SemideviationBlock = _declared["SemideviationBlock"]
 WorstCaseBlock = _declared["WorstCaseBlock"]
 
 __all__ = [
-    "BlockSummary",
     "CVaRBlock",
     "CentralDeviationBlock",
     "ExpectedExcessBlock",

@@ -12,7 +12,7 @@ from .catalog import (
 from .formula import Formula, Linearization
 from .measure import Measure
 from .probabilities import normalize
-from .terms import AboveMean, AboveTarget, Hinge, Mean, Tail, Term
+from .terms import AboveMean, AboveTarget, Hinge, Mean, Tail
 
 __all__ = [
     "MEASURES",
@@ -29,7 +29,6 @@ __all__ = [
     "Measure",
     "Semideviation",
     "Tail",
-    "Term",
     "WorstCase",
     "normalize",
 ]

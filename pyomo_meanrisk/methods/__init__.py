@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from . import auto, dual, extensive, lshaped
 from .dual import BOUNDS
-from .progress import NOISE, Evaluation, Mark, relative_gap
+from .progress import NOISE, Mark, relative_gap
 from .search import Search
 from .session import Session
 
@@ -16,4 +16,4 @@ RUNNERS: dict[str, Callable[[Search], None]] = {
     "lshaped": lshaped.run,
 }
 
-__all__ = ["BOUNDS", "NOISE", "RUNNERS", "Evaluation", "Mark", "Search", "Session", "relative_gap"]
+__all__ = ["BOUNDS", "NOISE", "RUNNERS", "Mark", "Search", "Session", "relative_gap"]

@@ -11,6 +11,7 @@ from .progress import Evaluation, Progress
 
 #: Floats that remembered evaluations may take up.
 _MEMORY = 20_000_000
+#: Nodes for each scenario in the first round of pricing.
 _QUICK_NODES = 200
 
 

@@ -4,6 +4,7 @@ from .api import evaluate, solve
 from .options import METHODS, Options, check_arguments, check_count, options_for_analysis
 from .plugin import MeanRiskSolver
 from .run import Log, Run, running
+from .wheel import setting_of
 
 __all__ = [
     "METHODS",
@@ -16,5 +17,6 @@ __all__ = [
     "evaluate",
     "options_for_analysis",
     "running",
+    "setting_of",
     "solve",
 ]

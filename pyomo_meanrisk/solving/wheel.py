@@ -1,7 +1,8 @@
 """``method="hedging"``, in which every rank has a part of its own between two led stretches."""
 
 import importlib.util
-from contextlib import ExitStack, suppress
+from contextlib import nullcontext, suppress
+from typing import TYPE_CHECKING
 
 from .._common import InputError, some_of
 from ..measures import Measure
@@ -10,29 +11,65 @@ from ..results import Result
 from ..subproblems import Stopped
 from .run import Run
 
+if TYPE_CHECKING:
+    from ..methods.hedging import Setting
+
 _CYLINDERS = 3
 
 
 def solve_by_hedging(run: Run, measure: Measure) -> Result:
     """Check the scenarios on all ranks, spin the wheel, and report."""
     _check_ranks(run)
-    from ..methods import hedging  # Loads mpi-sppy, which nothing else needs.
-
-    options, pool, searches = run.options, run.pool, []
+    search: Search | None = None  # Only the leading rank gets one.
 
     def prepare() -> Result | None:
         """Returns a result if the problem is settled without the wheel."""
-        searches.append(search := run.begin(measure._formula()))
+        nonlocal search
+        search = run.begin(measure._formula())
         with suppress(Stopped):
             if _can_hedge(search):
                 run.offer_start(search)
                 return None
         return run.solve(search, measure, RUNNERS["dual"])
 
+    def finish() -> Result:
+        assert search is not None
+        return run.finish(search, measure, run.session.wrap_up(search))
+
     if (result := run.lead_to_result(measure, prepare)) is not None:
         return result
+    with nullcontext() if search is None else run.reporting(search):
+        _spin(run, measure, search)
+    return run.with_recourse(run.lead(finish))
 
-    setting = hedging.Setting(
+
+def _spin(run: Run, measure: Measure, search: Search | None) -> None:
+    from ..methods import hedging  # Loads mpi-sppy, which nothing else needs.
+
+    options, pool = run.options, run.pool
+    iterations = options.max_iterations or options.node_limit
+    watcher = None if search is None else hedging.Watcher(search, iterations)
+    setting = setting_of(run, measure)
+    setting.clock, setting.managed, setting.watch = pool.clock.fork(), True, watcher
+    hub = hedging.hub_dict(
+        setting,
+        max_iterations=iterations,
+        default_rho=options.default_rho,
+        rho_setter=options.rho_setter,
+    )
+    findings = hedging.spin(setting, hub, run.comm)
+    if any(run.comm.allgather(pool.clock.reason == "interrupted")):
+        pool.clock.interrupt()
+    if watcher is not None:
+        watcher.conclude(findings)
+
+
+def setting_of(run: Run, measure: Measure) -> "Setting":
+    """What the cylinders need to know of a run whose scenarios are loaded."""
+    from ..methods.hedging import Setting
+
+    options, pool = run.options, run.pool
+    return Setting(
         pool.problem,
         measure._formula(),
         options.bound,
@@ -40,29 +77,7 @@ def solve_by_hedging(run: Run, measure: Measure) -> Result:
         options.solver,
         options.solver_options,
         pool.workers,
-        pool.clock.fork(),
-        watch=lambda *state: watcher(*state),
     )
-    hub = hedging.hub_dict(
-        setting,
-        max_iterations=options.max_iterations or options.node_limit,
-        default_rho=options.default_rho,
-        rho_setter=options.rho_setter,
-    )
-    with ExitStack() as stack:
-        for search in searches:  # Only the leading rank has one.
-            stack.enter_context(run.reporting(search))
-            watcher = hedging.Watcher(search, options.max_iterations or options.node_limit)
-        findings = hedging.spin(setting, hub, run.comm)
-        if any(run.comm.allgather(pool.clock.reason == "interrupted")):
-            pool.clock.interrupt()
-        if searches:
-            watcher.conclude(findings)
-
-    def finish() -> Result:
-        return run.finish(searches[0], measure, run.session.wrap_up(searches[0]))
-
-    return run.with_recourse(run.lead(finish))
 
 
 def _can_hedge(search: Search) -> bool:

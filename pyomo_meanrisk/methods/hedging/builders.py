@@ -41,8 +41,8 @@ def hub_dict(
         "extensions": MultiExtension,
         "extension_kwargs": {"ext_classes": [RiskAdjustment, *extensions]},
     }
-    # With a watcher, the gap is its business: mpi-sppy divides by a different number.
-    ending = {} if setting.watch else {"rel_gap": setting.gap}
+    # mpi-sppy's gap has another denominator than ours.
+    ending = {} if setting.managed else {"rel_gap": setting.gap}
     return {
         "hub_class": MeanRiskHub,
         "hub_kwargs": {"options": ending},

@@ -26,7 +26,9 @@ class Setting:
     solver: str
     solver_options: Mapping[str, Any] | None
     workers: int
-    clock: Clock
+    clock: Clock = field(default_factory=Clock)
+    #: Whether the wheel is `solve`'s, which judges the gap and reports the solution itself.
+    managed: bool = False
     #: Gets the bound, the incumbent and the iteration on the hub's first rank; may end the run.
     watch: Callable[[float, float, int], bool] | None = None
     #: The second-stage variables of the models that this rank has built.

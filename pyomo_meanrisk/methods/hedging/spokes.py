@@ -22,6 +22,7 @@ from .answering import answering
 from .shared import KEY, Setting
 
 Value = TypeVar("Value")
+#: Seconds to sleep with nothing to do, and between looks at the hub's end during a pass.
 _NAP = 0.03
 _LOOK_EVERY = 0.25
 
@@ -181,15 +182,15 @@ class MeanRiskXhat(InnerBoundNonantSpoke):
 
     def finalize(self) -> Any:
         bound = super().finalize()
-        if self.incumbent is not None and self._cylinder.setting.watch is None:
+        if self.incumbent is not None and not self._cylinder.setting.managed:
             self._load_recourse(self.incumbent.x)
         self._cylinder.pool.close()
         return bound
 
     def _gap_is_open(self) -> bool:
-        return not abs(
-            self.hub_inner_bound - self.hub_outer_bound
-        ) <= self._cylinder.setting.gap * abs(self.hub_inner_bound)
+        inner, outer = self.hub_inner_bound, self.hub_outer_bound
+        # Not `>`: bounds that the hub has yet to send are NaN.
+        return not abs(inner - outer) <= self._cylinder.setting.gap * abs(inner)
 
     def _try_next(self) -> None:
         x = self._cylinder.gather(self.localnonants) if self.update_nonants() else None
