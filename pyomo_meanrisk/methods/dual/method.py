@@ -87,7 +87,7 @@ class _Dual:
         if not self.prunes(node, relaxation):
             ascent = begin_ascent(self.search, state.bound, node.box, state.parent)
             self.tree.raise_bound(node, ascent.bound)
-            if 0 <= ascent.bound - relaxation < _TIGHT * abs(ascent.bound):
+            if math.isfinite(relaxation) and math.isfinite(ascent.bound):
                 self.warm_up(node, ascent)
             self.maximize(node, ascent)
             if node.state is None:
@@ -120,6 +120,8 @@ class _Dual:
     def warm_up(self, node: Node, ascent: Ascent) -> None:
         """Where the LP relaxations are tight, their best multipliers are a cheap, good start."""
         relaxed = Ascent(replace(ascent.dual, relaxed=True))
+        if not ascent.bound - relaxed.bound < _TIGHT * abs(ascent.bound):
+            return
         while relaxed.passes < _MOST_PASSES and relaxed.step(1e-3 * abs(ascent.bound)):
             self.tree.raise_bound(node, relaxed.bound)
         ascent.visit(relaxed.center.prices)
