@@ -1,9 +1,8 @@
 """The extensive form: one sparse MILP, (17), (19) or (21), for the solver."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import wait
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -21,13 +20,15 @@ NAME = "extensive"
 def run(search: Search) -> None:
     """Solve the extensive form, and price its incumbents meanwhile if a worker is free."""
     pool, progress = search.pool, search.progress
-    with running(search) as job:
-        priced = None
+    job, priced = Job(search), None
+    try:
         while not job.wait(0.02):
             pool.clock.check()
             # Its recourse may be poor, and a time limit leaves little time to find that out.
             if pool.capacity > 1 and (best := progress.best) and best is not priced:
                 search.evaluator.complete(priced := best, progress)
+    finally:
+        job.end()
 
 
 def take_over(search: Search, reason: str) -> None:
@@ -35,16 +36,6 @@ def take_over(search: Search, reason: str) -> None:
     search.method = NAME
     search.notes.append(f"Turned to the extensive form because {reason}.")
     run(search)
-
-
-@contextmanager
-def running(search: Search) -> Iterator["Job"]:
-    """Keep the solver at work on the extensive form, sharing incumbents and bounds with it."""
-    job = Job(search)
-    try:
-        yield job
-    finally:
-        job.end()
 
 
 class Job:

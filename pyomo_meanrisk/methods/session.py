@@ -47,7 +47,7 @@ class Session:
     def run(self, search: Search, method: Callable[[Search], object], diagnose: bool = True) -> str:
         """Run a method until it ends or is stopped, and return the status."""
         with suppress(Stopped):
-            if np.any(self.pool.outline.box.lower > self.pool.outline.box.upper):
+            if self.pool.outline.box.empty:
                 search.progress.prove(math.inf, search.method)
             else:
                 method(search)

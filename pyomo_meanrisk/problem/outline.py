@@ -19,6 +19,11 @@ class Box(NamedTuple):
     lower: Floats
     upper: Floats
 
+    @property
+    def empty(self) -> bool:
+        """Whether some variable's bounds cross."""
+        return bool(np.any(self.lower > self.upper))
+
     def holds(self, x: Floats) -> Flags:
         """Whether the decision `x`, or each row of it, lies inside."""
         return np.all((x >= self.lower - 1e-9) & (x <= self.upper + 1e-9), axis=-1)

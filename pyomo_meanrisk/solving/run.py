@@ -168,7 +168,7 @@ class Run:
                     else "is outside its bounds"
                 )
                 return f"{name} = {value:g} {fault}."
-        if np.any(outline.box.lower > outline.box.upper):
+        if outline.box.empty:
             return "no value lies within the first stage's bounds."
         stranded = np.isposinf(search.evaluate(x).lower)[self.pool.merged]
         if names := list(compress(outline.scenarios, stranded)):

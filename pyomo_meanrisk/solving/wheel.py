@@ -83,8 +83,7 @@ def setting_of(run: Run, measure: Measure) -> "Setting":
 def _can_hedge(search: Search) -> bool:
     """Hedging starts from each scenario's own optimum, and cannot prove that there is none."""
     pool = search.pool
-    lower, upper = pool.outline.box
-    if (lower > upper).any():
+    if pool.outline.box.empty:
         return False
     if pool.alone("infeasible"):
         search.progress.prove(float("inf"), search.method)
