@@ -4,17 +4,11 @@ The names below, and those of `pyomo_meanrisk.cylinders`, are the public interfa
 module is private.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from . import _common, plugin  # noqa: F401  (the first notes the time, the second registers itself)
 from ._common import InputError, ScenarioError
-from .analysis import (
-    compare,
-    dominates,
-    frontier,
-    plot_distributions,
-    plot_frontier,
-    plot_history,
-    plot_stability,
-    stability,
-)
 from .blocks import (
     CentralDeviationBlock,
     CVaRBlock,
@@ -36,9 +30,21 @@ from .measures import (
     Tail,
     WorstCase,
 )
-from .problem import Problem, expected_excess_creator, extensive_form
-from .results import Result
-from .solving import evaluate, solve
+
+if TYPE_CHECKING:
+    from .analysis import (
+        compare,
+        dominates,
+        frontier,
+        plot_distributions,
+        plot_frontier,
+        plot_history,
+        plot_stability,
+        stability,
+    )
+    from .problem import Problem, expected_excess_creator, extensive_form
+    from .results import Result
+    from .solving import evaluate, solve
 
 __all__ = [
     "AboveMean",
@@ -75,3 +81,17 @@ __all__ = [
     "solve",
     "stability",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Load what needs NumPy, SciPy or HiGHS when it is first asked for."""
+    if name in __all__:
+        for package in ("results", "problem", "solving", "analysis"):
+            module = import_module(f"{__name__}.{package}")
+            if name in module.__all__:
+                return globals().setdefault(name, getattr(module, name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

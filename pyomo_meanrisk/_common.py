@@ -1,18 +1,32 @@
-"""The errors, logger and array types that every room shares."""
+"""The errors, logger and array types that every package shares."""
 
 import logging
+import math
 import time
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import TYPE_CHECKING, Any
 
 #: This module is the first to load, and the scientific stack after it takes a second or two.
 IMPORTED_AT = time.monotonic()
 
-Floats = NDArray[np.float64]
-Integers = NDArray[Any]  # Of either width: HiGHS and SciPy take both.
-Flags = NDArray[np.bool_]
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
+    Floats = NDArray[np.float64]
+    Integers = NDArray[Any]  # Of either width: HiGHS and SciPy take both.
+    Flags = NDArray[np.bool_]
+else:
+    # Loaded on first use. `measures` and `blocks` take it from here, so that a model with a block
+    # starts as quickly as Pyomo does.
+    from pyomo.common.dependencies import numpy as np
+
+    Floats = Integers = Flags = Any
+
+METHODS = ("auto", "extensive", "dual", "lshaped", "hedging")
+#: The Lagrangian bounds, the strongest first.
+BOUNDS = ("risk-adjusted", "wait-and-see", "expectation")
+#: The most scenarios of a problem. Their names and costs alone take about 400 bytes each.
+MAX_SCENARIOS = 5_000_000
 
 # Under Pyomo's logger, so that its handlers and filters apply.
 logger = logging.getLogger("pyomo.meanrisk")
@@ -32,9 +46,9 @@ def finite_number(what: str, value: Any) -> float:
         number = float(value)
     except (TypeError, ValueError):
         raise InputError(f"{what} must be a number, got {value!r}.") from None
-    if not np.isfinite(number):
+    if not math.isfinite(number):
         raise InputError(
-            f"{what} must be a finite number, got {'NaN' if np.isnan(number) else number}."
+            f"{what} must be a finite number, got {'NaN' if math.isnan(number) else number}."
         )
     return number
 

@@ -44,7 +44,7 @@ class Cylinders:
             comm=comm,
         )
         with running(problem, options) as run:
-            run.lead(run.pool.load)
+            run.lead(run.load)
         self._setting = setting_of(run, measure)
 
     def ph_hub(

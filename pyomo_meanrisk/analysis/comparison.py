@@ -10,6 +10,7 @@ from ..problem import Problem
 from ..results import Report, Result, Table, number
 from ..solving import Run, check_arguments, options_for_analysis, running
 from ..subproblems import Stopped
+from ..subproblems.tasks import WaitAndSee
 from .dominance import Distribution, dominates
 
 RISK_NEUTRAL = "risk neutral"
@@ -75,6 +76,8 @@ def compare(
     check_arguments(problem, measure)
     if not isinstance(decisions, Mapping):
         raise InputError('compare takes labelled decisions, such as {"cautious": result}.')
+    if problem._source.doubt is not None:
+        raise InputError(problem._source.doubt)
     with running(problem, options_for_analysis(options)) as run:
         return run.lead(lambda: _compare(run, measure, decisions))
 
@@ -85,9 +88,9 @@ def _compare(run: Run, measure: Measure, decisions: Mapping[str, Any]) -> Compar
         results = {
             str(label): run.evaluate(measure, decision) for label, decision in decisions.items()
         }
-        run.pool.clock.resume()
+        run.clock.resume()
         objective = search.objective
-        foresight = objective.formula.value(run.pool.wait_and_see(objective.outside), objective.p)
+        foresight = objective.formula.value(run.pool.run(WaitAndSee(objective.outside)), objective.p)
     except Stopped:
         raise InputError("The comparison was stopped before it had priced the decisions.") from None
     neutral = run.solve(search, Expectation())
@@ -96,6 +99,6 @@ def _compare(run: Run, measure: Measure, decisions: Mapping[str, Any]) -> Compar
             f"No risk-neutral decision to compare with: {neutral.status}. {neutral.message}"
         )
     if RISK_NEUTRAL not in results:
-        with run.pool.clock.grace(1):
+        with run.clock.grace(1):
             results = {RISK_NEUTRAL: run.evaluate(measure, neutral), **results}
-    return Comparison(results, run.pool.to_user(foresight), neutral.status == "optimal")
+    return Comparison(results, run.pool.units.to_user(foresight), neutral.status == "optimal")

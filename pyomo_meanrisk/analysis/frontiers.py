@@ -173,14 +173,14 @@ class _Tracer:
                 self._lines.append(self._solve(weight))
             self._refine(max_points)
         if self._status == "optimal" and not self._solves:
-            self._status = self._run.pool.clock.reason or "interrupted"
+            self._status = self._run.clock.reason or "interrupted"
         lines = self._envelope()
         weights = [0.0, *(_crossing(*pair) for pair in pairwise(lines)), self._last]
         points = tuple(
             Point(start, end, *(getattr(line.result, f.name) for f in fields(Point)[2:]))
             for line, (start, end) in zip(lines, pairwise(weights), strict=False)
         )
-        name, seconds = type(self._measure).__name__, self._run.pool.clock.elapsed
+        name, seconds = type(self._measure).__name__, self._run.clock.elapsed
         return Frontier(points, name, self._status, self._message, self._solves, seconds)
 
     def _refine(self, max_points: int) -> None:
@@ -224,9 +224,9 @@ class _Tracer:
         )
         base, slope = (part.value(best.x, best.upper) for part in parts)
         line = _Line(base, slope, weight, result)
-        if run.pool.clock.reason is not None:
+        if run.clock.reason is not None:
             self._lines.append(line)
-            self._status = run.pool.clock.reason
+            self._status = run.clock.reason
             raise Stopped
         return line
 

@@ -157,7 +157,7 @@ def stability(
             if ending is not None:
                 break
             sample = problem._resample(size, np.random.default_rng([seed, size, replication]))
-            result = solve(sample, measure, **{**options, "time_limit": run.pool.clock.remaining})
+            result = solve(sample, measure, **{**options, "time_limit": run.clock.remaining})
             trial = Trial(
                 size, replication, result.status, result.objective, None, result.first_stage
             )
@@ -169,9 +169,9 @@ def stability(
 
 def _load(run: Run) -> str | None:
     try:
-        run.pool.load()
+        run.load()
     except Stopped:
-        return run.pool.clock.reason
+        return run.clock.reason
     return None
 
 
@@ -179,4 +179,4 @@ def _priced(run: Run, measure: Measure, trial: Trial) -> tuple[Trial, str | None
     """The trial with its objective on all scenarios, and the reason to stop, if there is one."""
     if trial.first_stage:
         trial = replace(trial, full_objective=run.evaluate(measure, trial.first_stage).objective)
-    return trial, run.pool.clock.reason
+    return trial, run.clock.reason

@@ -1,35 +1,36 @@
-"""Turn a block's arguments (components, mappings or rules) into plain values by scenario."""
+"""Turn a block's arguments (components, tables, lists or rules) into values by scenario."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
-from pyomo.core.expr.numvalue import is_constant, is_potentially_variable
 
-from .._common import InputError, finite_number, logger, some_of
+from .._common import InputError, some_of
 
 
 def parameter(block: Any, what: str, given: Any) -> Any:
-    """The value that a parameter such as ``weight=`` has at this block's index."""
+    """The number or Param that an argument such as ``weight=`` gives for this block's index."""
+    if block.parent_component().is_indexed():
+        given = _as_table(what, given, list(block.parent_component().index_set()))
     if _is_table(given):
         if block.index() not in given:
             raise InputError(f"{what}= has no entry for the block's index {block.index()!r}.")
-        given = given[block.index()]
-    elif _is_rule(given):
-        given = given(block.parent_block(), *_index(block))
-    if not hasattr(given, "is_potentially_variable"):
-        return given
-    if is_potentially_variable(given):
-        raise InputError(f"{what}= must be a number or a Param, not the variable {given}.")
-    if not is_constant(given):
-        logger.warning(
-            "%s copies the value of %s and does not follow it. To change it, set %s.%s.",
-            *(block.name, given, block.name, what),
-        )
-    return pyo.value(given)
+        return given[block.index()]
+    return given(block.parent_block(), *_index(block)) if _is_rule(given) else given
+
+
+def scenario_sets(keys: list[Any], arguments: Iterable[Any]) -> list[Any]:
+    """The Sets, among the `arguments` and their indices, that hold just the scenarios."""
+    found = []
+    for given in arguments:
+        if isinstance(given, ComponentBase):
+            for factor in (given.index_set() if given.is_indexed() else given).subsets():
+                if factor.isfinite() and len(factor) == len(keys) and set(factor) == set(keys):
+                    found.append(factor)
+    return found
 
 
 def scenario_keys(block: Any, given: Any) -> list[Any] | None:
@@ -41,7 +42,7 @@ def scenario_keys(block: Any, given: Any) -> list[Any] | None:
     elif _is_table(given) and getattr(given, "ctype", None) is pyo.Set:
         given = given[block.index()]
     try:
-        keys = list(given)
+        keys = list(_plain(given))
     except TypeError:
         raise InputError(f"scenarios= must list the scenarios, got {given!r}.") from None
     if len(set(keys)) < len(keys):
@@ -55,9 +56,10 @@ def by_scenario(block: Any, what: str, given: Any, keys: list[Any] | None) -> di
         given = _apply(block, what, given, keys)
     if isinstance(given, IndexedComponent_slice):
         given = pyo.Reference(given)
+    given = _as_table(what, given, keys)
     if not _is_table(given):
         raise InputError(
-            f"{what}= must be indexed by scenario: a component, a mapping or a rule. "
+            f"{what}= must be indexed by scenario: a component, a mapping, a list or a rule. "
             f"Got {type(given).__name__}."
         )
     # A Var may be sparse, and a Param may have a default: the index set says what is meant.
@@ -72,16 +74,26 @@ def by_scenario(block: Any, what: str, given: Any, keys: list[Any] | None) -> di
     return {key: given[own[key]] for key in (own if keys is None else keys)}
 
 
-def probability_of(key: Any, given: Any) -> float:
-    """A scenario's probability as a number."""
-    what = f"The probability of scenario {key!r}"
-    if hasattr(given, "is_potentially_variable"):
-        if is_potentially_variable(given):
-            raise InputError(f"{what} must be a number or a Param, not the variable {given}.")
-        given = pyo.value(given, exception=False)
-    if given is None:
-        raise InputError(f"{what} is missing.")
-    return finite_number(what, given)
+def _as_table(what: str, given: Any, keys: list[Any] | None) -> Any:
+    """A pandas Series by its labels, and a list or an array in the order of `keys`."""
+    if isinstance(given, ComponentBase) or getattr(given, "ndim", 1) != 1:
+        return given
+    if hasattr(given, "iloc"):
+        if given.index.has_duplicates:
+            twice = given.index[given.index.duplicated()].tolist()
+            raise InputError(f"{what}= has the label {some_of(twice)} more than once.")
+        return dict(zip(given.index.tolist(), given.tolist(), strict=True))
+    values = _plain(given)
+    if not isinstance(values, list | tuple):
+        return given
+    if keys is not None and len(values) != len(keys):
+        raise InputError(f"{what}= has {len(values)} entries, but needs {len(keys)}.")
+    return dict(enumerate(values) if keys is None else zip(keys, values, strict=True))
+
+
+def _plain(given: Any) -> Any:
+    """An array as a list of Python's own values."""
+    return given.tolist() if hasattr(given, "tolist") else given
 
 
 def _apply(block: Any, what: str, rule: Any, keys: list[Any] | None) -> Any:

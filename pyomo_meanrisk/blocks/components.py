@@ -5,7 +5,7 @@ parameters of its measure.
 """
 
 from dataclasses import MISSING, fields
-from typing import Any, ClassVar
+from typing import Any
 
 from pyomo.core.base.block import declare_custom_block
 
@@ -13,6 +13,7 @@ from .._common import InputError
 from ..measures import CentralDeviation, CVaR, ExpectedExcess, Measure, Semideviation, WorstCase
 from . import arguments
 from .data import RiskBlockBase
+from .parameters import number_of
 
 _DISTRIBUTION = ("cost", "profit", "probability", "scenarios")
 
@@ -24,16 +25,17 @@ class _Rule:
         self.kind, self.given = kind, given
 
     def __call__(self, block: RiskBlockBase, *_index: Any) -> None:
-        if self.kind is None:
-            measure = self.given.get("measure")
-            if not isinstance(measure, Measure):
-                raise InputError(f"RiskBlock needs measure= to be a measure, got {measure!r}.")
-        else:
-            stated = {key: value for key, value in self.given.items() if key not in _DISTRIBUTION}
-            measure = self.kind(
-                **{key: arguments.parameter(block, key, stated[key]) for key in stated}
-            )
-        block._assemble(measure, *(self.given.get(name) for name in _DISTRIBUTION))
+        stated = {
+            key: arguments.parameter(block, key, value)
+            for key, value in self.given.items()
+            if key not in _DISTRIBUTION
+        }
+        if self.kind is not None:
+            numbers = {key: number_of(f"{key}=", value) for key, value in stated.items()}
+            measure = self.kind(**numbers)
+        elif not isinstance(measure := stated.pop("measure"), Measure):
+            raise InputError(f"RiskBlock needs measure= to be a measure, got {measure!r}.")
+        block._assemble(measure, stated, *(self.given.get(name) for name in _DISTRIBUTION))
 
 
 def _component(name: str, kind: type[Measure] | None) -> Any:
@@ -54,7 +56,13 @@ def _component(name: str, kind: type[Measure] | None) -> Any:
                 raise InputError(f"{name} has no argument {key}=. It takes: {known}.")
             block_init(self, *index_sets, rule=_Rule(kind, given), **options)
 
+        def __setattr__(self: Any, key: str, value: Any) -> None:
+            if key in ("probability", *required):
+                raise InputError(f"{self.name} is indexed: set {self.name}[index].{key}.")
+            super(component, self).__setattr__(key, value)
+
         component.__init__, component.__doc__ = __init__, data.__doc__
+        globals()[f"Indexed{name}"].__setattr__ = __setattr__
         return data
 
     return declare
@@ -71,12 +79,12 @@ class SemideviationBlockData(RiskBlockBase):
 
     Parameters
     ----------
-    cost, profit : indexed Expression or Var, mapping, or rule
+    cost, profit : indexed Expression or Var, mapping, Series, list or rule
         Each scenario's whole cost, or its profit. Give one of the two.
-    weight : float
-        From 0 to 1.
-    probability : Param, mapping or rule, optional
-        Uniform by default. Read once, when the block is constructed.
+    weight : float or Param
+        From 0 to 1. A mutable Param is followed.
+    probability : Param, mapping, Series, list or rule, optional
+        Uniform by default. Mutable Params are followed.
     scenarios : iterable, optional
         The scenario keys. Needed when the cost is a rule.
 
@@ -98,8 +106,6 @@ class SemideviationBlockData(RiskBlockBase):
 @_component("ExpectedExcessBlock", ExpectedExcess)
 class ExpectedExcessBlockData(RiskBlockBase):
     """E f + ``weight`` · E max(f − ``target``, 0), as in (21). See `SemideviationBlock`."""
-
-    _mutable: ClassVar[tuple[str, ...]] = ("weight", "target")
 
 
 @_component("CVaRBlock", CVaR)

@@ -1,5 +1,6 @@
 """The four commands. Each returns its exit status."""
 
+import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,8 +11,14 @@ from .._common import InputError, finite_number
 from ..measures import MEASURES, Measure
 from ..results import Result, read_decision
 from ..solving import evaluate, solve
-from ..subproblems import agreed
+from ..subproblems import agreed, catching_signals
 from .job import Job
+
+
+def perform(arguments: argparse.Namespace, argv: list[str], rest: list[str], began: float) -> int:
+    """Run the command that `arguments` name."""
+    with catching_signals():
+        return _COMMANDS[arguments.command](Job(arguments, argv, rest, began))
 
 
 def _solve(job: Job) -> int:
@@ -53,7 +60,7 @@ def _stability(job: Job) -> int:
     return int(study.best is None)
 
 
-COMMANDS: dict[str, Callable[[Job], int]] = {
+_COMMANDS: dict[str, Callable[[Job], int]] = {
     "solve": _solve,
     "evaluate": _evaluate,
     "frontier": _frontier,

@@ -11,9 +11,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .._common import IMPORTED_AT, InputError, ScenarioError, logger
-from ..subproblems import catching_signals, leads, still_running
-from .commands import COMMANDS
-from .job import Job
+from .._launch import leads
 from .parser import build_parser
 
 _BAD_INPUT = 2
@@ -28,9 +26,12 @@ def main(argv: Sequence[str] | None = None, began: float = math.inf) -> int:
     speaks = True
     try:
         speaks = leads()
-        with _only_if(speaks), catching_signals():
+        with _only_if(speaks):
             arguments, rest = build_parser().parse_known_args(argv)
-            return COMMANDS[arguments.command](Job(arguments, argv, rest, began))
+            # Only now, so that --help and a mistyped flag are answered at once.
+            from .commands import perform
+
+            return perform(arguments, argv, rest, began)
     except (InputError, ScenarioError) as error:
         if speaks:
             if isinstance(error, ScenarioError):
@@ -46,6 +47,8 @@ def run() -> NoReturn:
     """The console script."""
     # Part of starting up is not charged, so that a short limit still leaves some time.
     status = main(began=IMPORTED_AT + 0.5)
+    from ..subproblems import still_running
+
     if still_running():
         # The interpreter would wait for a solver that no longer matters.
         sys.stdout.flush()

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from .._common import InputError
+from .._launch import leads, world
 from ..analysis import require_matplotlib
 from ..measures import MEASURES
 from ..results import Report, Result, check_writable, read_decision, replacing, write_solution
 from ..solving import Options
-from ..subproblems import agreed, leads, share_of, world
+from ..subproblems import agreed, share_of
 from . import sources
 from .display import showing_progress
 
@@ -61,6 +62,7 @@ class Job:
         if start := self.given("start").get("start"):
             options["start"] = agreed(lambda: read_decision(start))
         problem, rho_setter = agreed(self._load)
+        self._problem = problem
         if rho_setter is not None and options.get("method") == "hedging":
             options["rho_setter"] = rho_setter
         if "time_limit" in options:
@@ -82,9 +84,8 @@ class Job:
             if "plot" in files:
                 steps.append(lambda: _draw(files["plot"], plots))
         if "solution_base_name" in files and isinstance(outcome, Result) and outcome.first_stage:
-            steps.append(
-                lambda: write_solution(files["solution_base_name"], outcome, _own(outcome), leads())
-            )
+            base, extra = files["solution_base_name"], set(self._problem._outline.supplementary)
+            steps.append(lambda: write_solution(base, outcome, _own(outcome), leads(), extra))
         agreed(lambda: _attempt_all(steps))
 
     def _check_outputs(self) -> None:

@@ -1,13 +1,10 @@
 """The command's flags."""
 
 import argparse
-from importlib.metadata import version
 from typing import Any, NoReturn
 
-from .._common import InputError
+from .._common import BOUNDS, METHODS, InputError
 from ..measures import MEASURES
-from ..methods import BOUNDS
-from ..solving import METHODS
 
 _SOURCE = (
     "an SMPS stem, one of its files or its folder; or a Python file or dotted module in "
@@ -25,12 +22,20 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_given: Any) -> None:
+        from importlib.metadata import version
+
+        print(version("pyomo-meanrisk"))
+        parser.exit()
+
+
 def build_parser() -> Parser:
     """The parser of all four commands."""
     parser = Parser(
         prog="pyomo-meanrisk", description="Risk-averse two-stage stochastic integer programs."
     )
-    parser.add_argument("--version", action="version", version=version("pyomo-meanrisk"))
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str, *, json: bool, plot: str, csv: str) -> Any:
@@ -111,6 +116,10 @@ def build_parser() -> Parser:
 
 def _add_problem(parser: Any, command: str) -> None:
     parser.add_argument("source", metavar="SOURCE", help=_SOURCE)
+    for role in ("core", "time"):
+        parser.add_argument(
+            f"--{role}", metavar="FILE", help=f"the SMPS {role} file; default: by the name of SOURCE"
+        )
     parser.add_argument(
         "--sample", type=int, metavar="N", help="draw N scenarios from SMPS distributions"
     )

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._common import InputError, ScenarioError
+from .._common import MAX_SCENARIOS, InputError, ScenarioError
 from ..problem import CreatorSource, Problem, is_smps
 from .parser import Parser
 
@@ -25,41 +25,83 @@ class Loaded(NamedTuple):
 
 def load(arguments: argparse.Namespace, argv: list[str], rest: list[str]) -> Loaded:
     """Read the source. `rest` are the arguments that the command itself does not know."""
+    source, files = arguments.source, {"core": arguments.core, "time": arguments.time}
+    names_a_file = any(files.values()) and Path(source).is_file()
+    if source.endswith(".py") or not (is_smps(source) or names_a_file):
+        return _load_module(arguments, argv, rest)
+    _refuse(rest)
+    if arguments.seed is not None and arguments.sample is None and arguments.command != "stability":
+        raise InputError("--seed has no effect without --sample.")
+    seed = arguments.seed or 0
+    return Loaded(Problem.from_smps(source, sample=arguments.sample, seed=seed, **files))
+
+
+def _load_module(arguments: argparse.Namespace, argv: list[str], rest: list[str]) -> Loaded:
+    """Call a module's functions as mpi-sppy's driver does, and in its order."""
     source = arguments.source
-    if not source.endswith(".py") and is_smps(source):
-        _refuse(rest)
-        if (
-            arguments.seed is not None
-            and arguments.sample is None
-            and arguments.command != "stability"
-        ):
-            raise InputError("--seed has no effect without --sample.")
-        return Loaded(Problem.from_smps(source, sample=arguments.sample, seed=arguments.seed or 0))
-    if arguments.sample is not None:
-        raise InputError("--sample is for SMPS files. A module takes --num-scens.")
     # mpi-sppy greets on import.
     with contextlib.redirect_stdout(io.StringIO()):
         from mpisppy.utils.config import Config
     module, config = _import(source), Config()
     if hasattr(module, "inparser_adder"):
         _call(module, "inparser_adder", config)
-    config.num_scens_optional()
+    for name in ("sample", "core", "time"):
+        if getattr(arguments, name) is not None and name not in config:
+            raise InputError(f"--{name} is for SMPS files. A module takes --num-scens.")
+    # A module may take a num_scens that it has not declared as a sign that the user gave one.
+    if any(word.partition("=")[0] == "--num-scens" for word in rest):
+        config.num_scens_optional()
+    config.add_branching_factors()
     _parse_into(config, source, argv, rest)
+    _count_from_branching(config)
     if hasattr(module, "get_mpisppy_helper_object"):
         module = _call(module, "get_mpisppy_helper_object", config)
     for name in ("scenario_creator", "scenario_names_creator"):
         if not hasattr(module, name):
             raise InputError(f"{source} has no function {name}, which mpi-sppy's convention needs.")
+    options = _keywords(module, config)
+    _count_from_branching(config)
+    if (count := config.get("num_scens")) is not None and not 1 <= count <= MAX_SCENARIOS:
+        raise InputError(f"--num-scens must be from 1 to {MAX_SCENARIOS:,}, got {count:,}.")
     try:
-        names = _call(module, "scenario_names_creator", config.num_scens)
+        names = _call(module, "scenario_names_creator", count)
     except ScenarioError:
-        if config.num_scens is None:
+        if count is None:
             raise InputError(f"{source} needs --num-scens N.") from None
         raise
-    options = _call(module, "kw_creator", config) if hasattr(module, "kw_creator") else {}
     # Built inside the run, so that the time limit and signals reach the building too.
     problem = Problem(CreatorSource(module.scenario_creator, names, options))
     return Loaded(problem, getattr(module, "_rho_setter", None))
+
+
+def _keywords(module: Any, config: Any) -> dict[str, Any]:
+    if not hasattr(module, "kw_creator"):
+        return {}
+    try:
+        return _call(module, "kw_creator", config) or {}
+    except ScenarioError:
+        if "num_scens" in config:
+            raise
+    # Other modules read num_scens without having declared it.
+    config.num_scens_optional()
+    return _call(module, "kw_creator", config) or {}
+
+
+def _count_from_branching(config: Any) -> None:
+    """One branching factor is the number of scenarios."""
+    if not (factors := config.get("branching_factors")):
+        return
+    if len(factors) > 1:
+        raise InputError(
+            f"--branching-factors has {len(factors)} factors, so the problem is multistage. "
+            "Only two-stage problems can be decomposed: give one factor."
+        )
+    config.num_scens_optional()
+    if config.num_scens not in (None, factors[0]):
+        raise InputError(
+            f"--branching-factors {factors[0]} and --num-scens {config.num_scens} disagree."
+        )
+    config.num_scens = factors[0]
 
 
 def _parse_into(config: Any, source: str, argv: list[str], rest: list[str]) -> None:

@@ -9,9 +9,9 @@ from .catalog import (
     Semideviation,
     WorstCase,
 )
-from .formula import Formula, Linearization
+from .formula import Formula
 from .measure import Measure
-from .probabilities import normalize
+from .probabilities import checked_total, normalize
 from .terms import AboveMean, AboveTarget, Hinge, Mean, Tail
 
 __all__ = [
@@ -24,11 +24,11 @@ __all__ = [
     "ExpectedExcess",
     "Formula",
     "Hinge",
-    "Linearization",
     "Mean",
     "Measure",
     "Semideviation",
     "Tail",
     "WorstCase",
+    "checked_total",
     "normalize",
 ]

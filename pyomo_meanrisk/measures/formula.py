@@ -2,23 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
-import numpy as np
-from scipy import sparse
-
-from .._common import Floats
+from .._common import Floats, np
 from .terms import AboveMean, AboveTarget, Hinge, Mean, Term
-
-
-class Linearization(NamedTuple):
-    """The LP  min cost · z  with 0 ≤ matrix z ≤ row_upper, whose first columns are the costs f."""
-
-    cost: Floats
-    matrix: sparse.csr_array
-    row_upper: Floats
-    lower: Floats
-    upper: Floats
 
 
 @dataclass(frozen=True)
@@ -103,44 +89,3 @@ class Formula:
                 terms += [Mean(-hinge.scale), AboveTarget(eta, scale=hinge.scale)]
                 constant += hinge.scale * eta
         return Formula.of(terms, constant)
-
-    def linearize(self, p: Floats) -> Linearization:
-        """The objective less its constant, as an LP over [f, then t and v for each hinge]."""
-        count = len(p)
-        cost, lower, upper = [self.mean * p], [np.full(count, -np.inf)], [np.full(count, np.inf)]
-        on_costs, on_own, row_upper = [], [], []
-        for hinge in self.hinges:
-            fixed = isinstance(hinge, AboveTarget)
-            t = hinge.threshold(p, p)
-            cost += [np.array([hinge.price]), hinge.caps(p)]
-            lower += [np.array([t if fixed else -np.inf]), np.zeros(count)]
-            upper += [np.array([t if fixed else np.inf]), np.full(count, np.inf)]
-            on_costs.append(-sparse.eye_array(count))
-            own = sparse.hstack([sparse.csr_array(np.ones((count, 1))), sparse.eye_array(count)])
-            row_upper.append(np.full(count, np.inf))
-            if isinstance(hinge, AboveMean):
-                # The mean is defined once; as printed, (22) has J² blocks of nonzeros.
-                on_costs.append(sparse.csr_array(-p[None, :]))
-                own = sparse.vstack([own, sparse.eye_array(1, count + 1)])
-                row_upper.append(np.zeros(1))
-            on_own.append(own)
-        matrix = (
-            sparse.hstack([sparse.vstack(on_costs), sparse.block_diag(on_own)], format="csr")
-            if self.hinges
-            else sparse.csr_array((0, count))
-        )
-        return Linearization(
-            np.concatenate(cost),
-            sparse.csr_array(matrix),
-            np.concatenate([np.zeros(0), *row_upper]),
-            np.concatenate(lower),
-            np.concatenate(upper),
-        )
-
-    def lift(self, costs: Floats, p: Floats) -> Floats:
-        """The best point of `linearize` that has these costs."""
-        parts = [costs]
-        for hinge in self.hinges:
-            t = hinge.threshold(costs, p)
-            parts += [np.array([t]), np.maximum(costs - t, 0)]
-        return np.concatenate(parts)

@@ -1,18 +1,20 @@
 """What a mean-risk objective is."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, ClassVar
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from .._common import Floats, InputError, finite_number
+from .._common import Floats, InputError, finite_number, np
 from .formula import Formula
 from .probabilities import normalize
 from .terms import Mean, Term
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
 
 
 @dataclass(frozen=True)

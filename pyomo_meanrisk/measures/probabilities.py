@@ -1,11 +1,10 @@
 """The one rule for what counts as a probability distribution."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from .._common import Floats, InputError, logger
+from .._common import Floats, InputError, logger, np
 
 _WARN_BEYOND = 0.001
 _REFUSE_BEYOND = 0.02
@@ -22,18 +21,28 @@ def normalize(values: Any, scenarios: Sequence[Any] | None = None) -> Floats:
         probabilities = np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"Probabilities must be numbers: {error}.") from None
-    if probabilities.ndim != 1 or not probabilities.size:
+    checked_total(probabilities.tolist() if probabilities.ndim == 1 else [], scenarios)
+    return probabilities / probabilities.sum()
+
+
+def checked_total(values: Sequence[float], scenarios: Sequence[Any] | None = None) -> float:
+    """The sum of probabilities, which may miss 1 only by rounding."""
+    if not values:
         raise InputError("There must be at least one scenario, with one probability each.")
-    for j in np.flatnonzero(~np.isfinite(probabilities) | (probabilities < 0)).tolist():
-        value = probabilities[j]
-        fault = f"negative ({value:g})" if value < 0 else "NaN" if np.isnan(value) else "infinite"
-        name = j if scenarios is None else scenarios[j]
-        raise InputError(f"The probability of scenario {name!r} is {fault}.")
-    total = probabilities.sum()
+    total = sum(values)
+    if not math.isfinite(total) or min(values) < 0:
+        for j, value in enumerate(values):
+            if not 0 <= value < math.inf:
+                fault = "NaN" if math.isnan(value) else "infinite"
+                name = j if scenarios is None else scenarios[j]
+                raise InputError(
+                    f"The probability of scenario {name!r} is "
+                    f"{f'negative ({value:g})' if value < 0 else fault}."
+                )
     if abs(total - 1) > _REFUSE_BEYOND + _ROUNDING:
         raise InputError(
             f"The probabilities sum to {total:.6g}, not to 1. Only rounding, up to 2%, is rescaled."
         )
     if abs(total - 1) > _WARN_BEYOND + _ROUNDING:
         logger.warning("The probabilities sum to %.6g and were rescaled to sum to 1.", total)
-    return probabilities / total
+    return total

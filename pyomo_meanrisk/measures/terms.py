@@ -11,9 +11,7 @@ The primal form is what a solver gets. The dual form yields cuts and Lagrangian 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-import numpy as np
-
-from .._common import Floats, InputError, finite_number
+from .._common import Floats, InputError, finite_number, np
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 from . import auto, dual, extensive, lshaped
-from .dual import BOUNDS
-from .progress import NOISE, Mark, relative_gap
+from .extensive import Form
+from .objective import NOISE, Objective
+from .progress import Mark, relative_gap
 from .search import Search
 from .session import Session
 
@@ -16,4 +17,4 @@ RUNNERS: dict[str, Callable[[Search], None]] = {
     "lshaped": lshaped.run,
 }
 
-__all__ = ["BOUNDS", "NOISE", "RUNNERS", "Mark", "Search", "Session", "relative_gap"]
+__all__ = ["NOISE", "RUNNERS", "Form", "Mark", "Objective", "Search", "Session", "relative_gap"]

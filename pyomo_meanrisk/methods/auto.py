@@ -40,7 +40,7 @@ def _clear_favourite(search: Search) -> bool:
 
     That ends if its cuts turn out weak: it then needs many passes, or prices many decisions.
     """
-    pool, work = search.pool, search.evaluator.work
+    pool, work = search.pool, search.evaluator
     count, outline = len(pool.p), pool.outline
     if search.method != lshaped.NAME or count < 20:
         return False
@@ -50,7 +50,7 @@ def _clear_favourite(search: Search) -> bool:
         and not outline.integer.any()
         and count >= 10 * len(outline.integer)
     )
-    return (few_decisions or convex) and work.lps <= 400 * count and work.milps <= 10 * count
+    return (few_decisions or convex) and work.passes.lps <= 400 * count and work.milps <= 10 * count
 
 
 def _extensive(search: Search) -> None:

@@ -1,37 +1,40 @@
 """Price decisions: fix x, solve every scenario, apply the true measure."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from itertools import compress, repeat
 
 import numpy as np
 
-from .._common import Flags, Floats
-from ..subproblems import Pool, Relaxed
-from .progress import Evaluation, Progress
+from .._common import Floats, Integers
+from ..subproblems import Pool
+from ..subproblems.tasks import Price
+from .objective import Evaluation, Objective
+from .passes import Pass, Passes
+from .progress import Progress
 
-#: Floats that remembered evaluations may take up.
-_MEMORY = 20_000_000
+#: Floats that remembered evaluations may take up, and that one decision's recourse may.
+_MEMORY, _RECOURSE = 8_000_000, 2_000_000
 #: Nodes for each scenario in the first round of pricing.
 _QUICK_NODES = 200
 
 
-class Work(NamedTuple):
-    """Scenario solves so far."""
-
-    lps: int
-    milps: int
-
-
 class Evaluator:
-    """Solves no scenario twice for a decision, and gives up on one that cannot win."""
+    """Prices no scenario twice for a decision, and gives up on one that cannot win.
+
+    What it learns holds for every measure, so searches over one pool share it.
+    """
 
     def __init__(self, pool: Pool) -> None:
-        self._pool = pool
+        self._pool, self.passes = pool, Passes(pool)
+        self.cuts = self.passes.cuts
         self._known: dict[bytes, Evaluation] = {}
         #: How far each scenario's cost was above its bound last time: where to look first.
         self._surprise = np.zeros(len(pool.p))
+        self._keeps_recourse = pool.columns <= _RECOURSE
         self._with_recourse: list[Evaluation] = []
-        self.work = Work(0, 0)
+        #: The scenario MILPs that have been solved.
+        self.milps = 0
 
     def known(self) -> list[Evaluation]:
         """Every decision that has been looked at."""
@@ -50,20 +53,20 @@ class Evaluator:
             self._known[key] = Evaluation.blank(x, count)
         return self._known[key]
 
-    def relax(self, x: Floats) -> Relaxed:
-        """Solve the scenario LPs at any point, and keep what that says of a decision."""
+    def relax(self, x: Floats, objective: Objective, target: float = math.inf) -> Pass:
+        """Make a pass at any point, and keep what it says of a decision."""
         pool = self._pool
-        relaxed = pool.relax(x)
-        self.work = self.work._replace(lps=self.work.lps + len(pool.p))
-        if np.array_equal(x, pool.outline.snap(x)):
+        is_decision = np.array_equal(x, pool.outline.snap(x))
+        # Another solver is asked for to solve the MILPs, so those are left to it.
+        prices = is_decision and (pool.native or not pool.integer_recourse)
+        made = self.passes.make(x, objective, target, prices and self._keeps_recourse)
+        if is_decision:
             evaluation = self.record(x)
-            evaluation.relaxed = True
-            evaluation.raise_lower(relaxed.values)
-            if pool.native and relaxed.exact.any():
-                recourse = pool.relaxed_recourse()
-                found = [recourse[j] for j in np.flatnonzero(relaxed.exact)]
-                self._learn(evaluation, relaxed.exact, relaxed.values[relaxed.exact], found)
-        return relaxed
+            evaluation.relaxed |= made.finished
+            for js, costs, recourse in made.attained if prices else ():
+                self._learn(evaluation, js, costs, recourse)
+            evaluation.raise_lower(made.lower)
+        return made
 
     def evaluate(self, x: Floats, progress: Progress, floors: Floats | None = None) -> Evaluation:
         """Offer the decision `x`, unless bounds on its costs show that it cannot be the best.
@@ -88,12 +91,15 @@ class Evaluator:
 
         self._adopt(evaluation)
         try:
+            if not evaluation.relaxed and not hopeless():
+                target = progress.incumbent if unless_hopeless else math.inf
+                self.relax(evaluation.x, progress.objective, target)
             # A first round that gives up on hard scenarios often rules the decision out, and if
             # not, leaves a run that is cut short with a feasible one.
-            self._price(evaluation, hopeless, unless_hopeless, _QUICK_NODES)
-            if evaluation.open.any():
-                progress.offer(evaluation)
-                self._price(evaluation, hopeless, unless_hopeless, None)
+            for node_limit in (_QUICK_NODES, None):
+                if not hopeless():
+                    progress.offer(evaluation)
+                    self._price(evaluation, hopeless, unless_hopeless, node_limit)
         finally:
             progress.offer(evaluation)
 
@@ -105,59 +111,53 @@ class Evaluator:
         node_limit: int | None,
     ) -> None:
         """Solve the open scenarios, in growing waves for as long as there is hope."""
-        pool = self._pool
-        if not evaluation.relaxed and not hopeless():
-            self.relax(evaluation.x)
-        waiting = np.flatnonzero(evaluation.open)
+        pool, waiting = self._pool, np.flatnonzero(evaluation.open)
         waiting = waiting[np.argsort(-(pool.p * self._surprise)[waiting], kind="stable")]
         # Waves cost idle time at their ends, which only a chance of giving up repays.
         wave = max(2 * pool.capacity, len(waiting) // 12) if may_give_up else len(waiting)
         while waiting.size and not hopeless():
-            chosen = np.zeros(len(pool.p), dtype=bool)
-            chosen[waiting[:wave]] = True
-            priced = pool.price(evaluation.x, chosen, node_limit)
-            self.work = self.work._replace(milps=self.work.milps + int(chosen.sum()))
-            before = evaluation.lower[chosen]
+            js, chosen = np.sort(waiting[:wave]), np.zeros(len(pool.p), dtype=bool)
+            chosen[js] = True
+            priced = pool.run(Price(evaluation.x, chosen, node_limit, self._keeps_recourse))
+            self.milps += len(js)
+            before = evaluation.lower[js]
             finite = np.isfinite(before) & np.isfinite(priced.lower)
-            self._surprise[chosen] = np.where(finite, priced.lower, 0) - np.where(finite, before, 0)
-            self._learn(evaluation, chosen, priced.upper, priced.recourse)
-            evaluation.raise_lower(priced.lower, chosen)
+            self._surprise[js] = np.where(finite, priced.lower, 0) - np.where(finite, before, 0)
+            self._learn(evaluation, js, priced.upper, priced.recourse)
+            evaluation.raise_lower(priced.lower, js)
             waiting, wave = waiting[wave:], 2 * wave
 
     def _adopt(self, evaluation: Evaluation) -> None:
         """Make an evaluation from elsewhere the record of its decision, with all that is known."""
         known = self.record(evaluation.x)
         if known is not evaluation:
-            everywhere = np.ones(len(known.upper), dtype=bool)
-            self._learn(
-                evaluation,
-                everywhere,
-                known.upper,
-                [known.recourse.get(j) for j in range(len(everywhere))],
-            )
+            js = np.flatnonzero(known.upper < math.inf)
+            self._learn(evaluation, js, known.upper[js], [known.recourse.get(j) for j in js.tolist()])
             evaluation.raise_lower(known.lower)
             evaluation.relaxed = known.relaxed
             self._known[evaluation.x.tobytes()] = evaluation
 
     def _learn(
-        self, evaluation: Evaluation, chosen: Flags, costs: Floats, recourse: list[Floats | None]
+        self,
+        evaluation: Evaluation,
+        js: Integers,
+        costs: Floats,
+        recourse: Sequence[Floats | None] | Floats | None,
     ) -> None:
         """Keep each feasible recourse that is no worse than the one known."""
-        numbers = np.flatnonzero(chosen)
-        better = costs <= evaluation.upper[chosen]
-        evaluation.upper[numbers[better]] = costs[better]
-        evaluation.lower = np.minimum(evaluation.lower, evaluation.upper)
-        for j, take, values in zip(numbers.tolist(), better.tolist(), recourse, strict=True):
-            if take and values is not None:
-                evaluation.recourse[j] = values
-            elif take:
-                evaluation.recourse.pop(j, None)
+        better = costs <= evaluation.upper[js]
+        evaluation.upper[js[better]] = costs[better]
+        evaluation.lower[js] = np.minimum(evaluation.lower[js], evaluation.upper[js])
+        if recourse is None and not evaluation.recourse:
+            return
+        found = repeat(None) if recourse is None else compress(recourse, better.tolist())
+        evaluation.recourse.update(zip(js[better].tolist(), found, strict=False))
         if evaluation not in self._with_recourse:
             self._with_recourse.append(evaluation)
 
     def _forget_recourse(self, but: Evaluation | None) -> None:
         """Second-stage values are large, and can be had again by solving."""
-        for evaluation in self._with_recourse[:-8]:
+        for evaluation in self._with_recourse[:-3]:
             if evaluation is not but:
                 evaluation.recourse.clear()
                 self._with_recourse.remove(evaluation)

@@ -9,9 +9,11 @@ from functools import partial
 import numpy as np
 
 from .._common import Floats
+from ..measures.linear import lift
 from ..problem import Box, Joined
 from ..subproblems import Monitor, Request, Solution, Solver
-from .progress import NOISE, Evaluation
+from ..subproblems.tasks import Gather
+from .objective import NOISE, Evaluation, Objective
 from .search import Search
 
 NAME = "extensive"
@@ -47,7 +49,7 @@ class Job:
     def __init__(
         self, search: Search, box: Box | None = None, prove: Callable[[float], None] | None = None
     ) -> None:
-        self._search, self._box, self._join = search, box, search.pool.gather()
+        self._search, self._box, self._form = search, box, Form.of(search)
         self._prove = prove or partial(search.progress.prove, method=NAME)
         self._shared: Evaluation | None = None
         self._nodes = 0
@@ -68,7 +70,6 @@ class Job:
         self._heard = False
 
     def _solve(self, solver: Solver) -> None:
-        self._form = Form(self._search, self._join())
         search, program = self._search, self._form.program
         if self._box is not None:
             program = program.within(*self._box)
@@ -82,11 +83,8 @@ class Job:
         solution = solver.solve(program, request) if self._heard else Solution()
         if not self._heard:
             return
-        if (
-            solution.values is not None
-            and (z := solver.mended(program, solution.values)) is not None
-        ):
-            self._on_solution(z)
+        if solution.values is not None:
+            self._on_solution(solution.values)
         self._conclude(solution)
 
     def _conclude(self, solution: Solution) -> None:
@@ -103,7 +101,7 @@ class Job:
             progress = self._search.progress
             progress.nodes += max(nodes - self._nodes, 0)
             self._nodes = max(nodes, self._nodes)
-            self._prove(bound)
+            self._prove(bound / self._form.scale)
 
     def _on_solution(self, z: Floats) -> None:
         evaluation = self._form.evaluation(z) if self._heard else None
@@ -121,18 +119,27 @@ class Job:
 class Form:
     """The extensive form of a search, and the way between its points and decisions."""
 
-    def __init__(self, search: Search, joined: Joined) -> None:
-        self._search, self.joined, objective = search, joined, search.objective
-        program = joined.under(objective.formula, objective.p)
-        cost = program.cost.copy()
-        cost[: len(objective.outside)] += objective.outside
-        self.program = replace(program, cost=cost)
+    def __init__(self, objective: Objective, joined: Joined) -> None:
+        self._objective, self.joined = objective, joined
+        program = joined.under(objective.formula, objective.p).with_leading_cost(objective.outside)
+        #: The program's objective is this many times the search's. With very many scenarios, their
+        #: probabilities would take the costs down to the solver's tolerances.
+        self.scale = 2.0 ** max(math.floor(math.log2(len(objective.p) / 1000)), 0)
+        self.program = replace(program, cost=self.scale * program.cost, offset=self.scale * program.offset)
+
+    @classmethod
+    def of(cls, search: Search, p: Floats | None = None) -> "Form":
+        """The form of all scenarios, or of a sample that has the probabilities `p`."""
+        pool, objective = search.pool, search.objective
+        chosen = np.ones(len(pool.p), dtype=bool) if p is None else p > 0
+        joined = Joined.of(pool.run(Gather(chosen)), pool.outline.box)
+        return cls(objective if p is None else replace(objective, p=p[chosen]), joined)
 
     def evaluation(self, z: Floats) -> Evaluation | None:
-        """The decision and the feasible costs in a solver's point, if it survives rounding."""
+        """The decision and the feasible costs in a solver's point, if it meets the rows."""
         joined, base = self.joined, self.joined.program
         z = base.rounded(z[: joined.starts[-1]])
-        if not base.admits(z):
+        if len(base.broken_rows(z)):
             return None
         x, *recourse = np.split(z, joined.starts[:-1])
         costs = joined.scenario_costs(z)
@@ -140,11 +147,11 @@ class Form:
 
     def point(self, evaluation: Evaluation) -> Floats | None:
         """An evaluated decision as a point of the program, if its recourse is at hand."""
-        objective, recourse = self._search.objective, dict(evaluation.recourse)
+        objective, recourse = self._objective, dict(evaluation.recourse)
         count = len(objective.p)
-        if len(recourse) < count:
+        parts = [y for j in range(count) if (y := recourse.get(j)) is not None]
+        if len(parts) < count:
             return None
-        z = np.concatenate([evaluation.x, *(recourse[j] for j in range(count))])
-        return np.concatenate(
-            [z, objective.formula.lift(self.joined.scenario_costs(z), objective.p)[count:]]
-        )
+        z = np.concatenate([evaluation.x, *parts])
+        own = lift(objective.formula, self.joined.scenario_costs(z), objective.p)[count:]
+        return np.concatenate([z, own])

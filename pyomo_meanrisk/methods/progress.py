@@ -2,58 +2,10 @@
 
 import math
 import threading
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
-from .._common import Flags, Floats
-from ..measures import Formula
 from ..subproblems import Clock
-
-#: Solvers cannot tell objectives apart that are closer than this, in the pool's units.
-NOISE = 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class Objective:
-    """What is minimized: a formula of the scenario costs, plus a first-stage cost outside it."""
-
-    formula: Formula
-    p: Floats
-    outside: Floats
-
-    def value(self, x: Floats, costs: Floats) -> float:
-        """The objective. Being monotone, it turns bounds on the costs into bounds on itself."""
-        return self.formula.value(costs, self.p) + float(self.outside @ x)
-
-
-@dataclass(eq=False)
-class Evaluation:
-    """What is known of one decision's scenario costs. It holds for every measure."""
-
-    x: Floats
-    lower: Floats
-    #: The costs of feasible recourse; +inf where none has been found.
-    upper: Floats
-    #: Second-stage values by distinct scenario, where this process has them.
-    recourse: dict[int, Floats] = field(default_factory=dict)
-    #: Whether the scenario LPs have been solved at this decision.
-    relaxed: bool = False
-
-    @classmethod
-    def blank(cls, x: Floats, count: int) -> "Evaluation":
-        """Nothing known yet."""
-        return cls(x, np.full(count, -np.inf), np.full(count, np.inf))
-
-    def raise_lower(self, bounds: Floats, where: Flags | slice = slice(None)) -> None:
-        """Note proven lower bounds. A feasible cost overrules one that noise has put above it."""
-        self.lower[where] = np.minimum(np.maximum(self.lower[where], bounds), self.upper[where])
-
-    @property
-    def open(self) -> Flags:
-        """The scenarios whose cost is not settled."""
-        return (self.lower != self.upper) & ~np.isclose(self.lower, self.upper, 1e-9, NOISE / 10)
+from .objective import NOISE, Evaluation, Objective
 
 
 class Mark(NamedTuple):
@@ -90,6 +42,8 @@ class Progress:
         self.history: list[Mark] = []
         #: Whether reaching the gap ends the work in hand.
         self.halts = True
+        #: Set once a decision has beaten a solver's bound. No bound counts from then on.
+        self.contradicted = False
         self._lock = threading.RLock()
 
     @property
@@ -138,17 +92,29 @@ class Progress:
     def prove(self, bound: float, method: str) -> None:
         """Note a bound on the whole problem."""
         with self._lock:
-            if bound > self.bounds.get(method, -math.inf):
+            if bound > self.bounds.get(method, -math.inf) and not self.contradicted:
                 before, self.bounds[method] = self.bound, float(bound)
-                if self.bound > before:
+                if self.bound > before or self._beats_a_bound():
                     self._record()
 
+    def distrust(self) -> None:
+        """Take back every bound."""
+        with self._lock:
+            self.contradicted, self.bounds = True, {}
+            self.history[:] = [mark._replace(bound=-math.inf) for mark in self.history]
+
+    def _beats_a_bound(self) -> bool:
+        room = 1000 * NOISE + 1e-5 * abs(self.incumbent)
+        return max(self.bounds.values(), default=-math.inf) > self.incumbent + room
+
     def _record(self) -> None:
+        if self._beats_a_bound():
+            self.distrust()
         mark, history = self.mark(), self.history
         # A tree raises its bound at every node; one mark per percent of the time shows that.
         same_incumbent = len(history) > 100 and history[-2].objective == mark.objective
         if same_incumbent and mark.seconds < 1.01 * history[-2].seconds:
             history.pop()
         history.append(mark)
-        if self.halts and self.closed:
+        if self.halts and (self.closed or self.contradicted):
             self._clock.halt()

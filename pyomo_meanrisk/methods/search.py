@@ -7,7 +7,8 @@ from typing import Any
 from .._common import Floats
 from ..subproblems import Pool
 from .evaluator import Evaluator
-from .progress import Evaluation, Objective, Progress
+from .objective import Evaluation, Objective
+from .progress import Progress
 
 
 @dataclass(eq=False)

@@ -3,16 +3,15 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from .._common import some_of
 from ..measures import Formula
-from ..subproblems import Pool, Stopped
+from ..subproblems import Crew, Stopped, load
+from ..subproblems.tasks import Faulty
 from .evaluator import Evaluator
-from .progress import Objective, Progress
+from .objective import Objective
+from .progress import Progress
 from .search import Search
 
 #: Seconds past the end of a run for pricing an incumbent whose recourse may not be optimal.
@@ -22,21 +21,14 @@ _LONGEST_GRACE = 2.0
 class Session:
     """Starts, runs and wraps up searches. It lives on the leading rank."""
 
-    def __init__(self, pool: Pool) -> None:
-        pool.load()
-        self.pool, self._evaluator = pool, Evaluator(pool)
+    def __init__(self, crew: Crew) -> None:
+        self.pool = load(crew)
+        self._evaluator = Evaluator(self.pool)
         self._memory: dict[str, Any] = {}
 
     def objective(self, formula: Formula, with_outside_cost: bool = True) -> Objective:
         """The user's `formula` in the pool's sign and units."""
-        pool, outline = self.pool, self.pool.outline
-        outside, constant = np.zeros(len(outline.first_stage)), 0.0
-        if with_outside_cost and pool.problem._source.outside_cost is not None:
-            outside, constant = pool.problem._source.outside_cost
-        formula = replace(formula, constant=formula.constant + constant)
-        return Objective(
-            formula.in_units(outline.sign, pool.unit, pool.shift), pool.p, outside / pool.unit
-        )
+        return Objective.of(self.pool, formula, with_outside_cost)
 
     def search(self, objective: Objective, gap: float, **settings: Any) -> Search:
         """A new search."""
@@ -59,6 +51,8 @@ class Session:
         reason, progress.halts = clock.reason, False
         with suppress(Stopped), clock.grace(min(0.6 + 0.03 * clock.elapsed, _LONGEST_GRACE)):
             self._settle(search)
+            if self.pool.defeated and progress.incumbent > -math.inf:
+                progress.distrust()
             if diagnose:
                 self._diagnose(search)
         if (
@@ -73,7 +67,12 @@ class Session:
             return {-math.inf: "unbounded", math.inf: "infeasible"}.get(
                 progress.incumbent, "optimal"
             )
-        return reason or ("iteration_limit" if search.hit_limit else "stalled")
+        status = reason or ("iteration_limit" if search.hit_limit else "stalled")
+        if progress.contradicted:
+            search.notes.append("The model's numbers defeat the solver, so no bound is proven.")
+        if self.pool.trouble and (progress.contradicted or status == "stalled"):
+            search.notes.append(self.pool.trouble)
+        return status
 
     def _settle(self, search: Search) -> None:
         """The extensive form leaves recourse slack where the objective does not press on it."""
@@ -84,14 +83,14 @@ class Session:
     def _diagnose(self, search: Search) -> None:
         progress, pool = search.progress, self.pool
         if progress.bound == math.inf:
-            culprits = pool.alone("infeasible")
+            culprits = pool.names(pool.run(Faulty("infeasible")))
             search.notes.append(
                 f"{_scenarios(culprits)} infeasible by itself, whatever the first stage."
                 if culprits
                 else "Each scenario is feasible by itself, but they have "
                 "no first-stage decision in common."
             )
-        elif progress.incumbent == -math.inf and (culprits := pool.alone("unbounded")):
+        elif progress.incumbent == -math.inf and (culprits := pool.names(pool.run(Faulty("unbounded")))):
             search.notes.append(f"{_scenarios(culprits)} unbounded by itself.")
 
 

@@ -4,11 +4,13 @@ from . import pyomo_forms
 from .creator import CreatorSource
 from .excess import expected_excess_creator, reweigh
 from .extensive import Joined, extensive_form
-from .launch import under_mpi
-from .outline import INTEGRALITY, Box, Outline
+from .family import Family, average, is_first_stage_row
+from .labels import Labels
+from .outline import Box, Outline
 from .problem import Problem
-from .program import Program, Scenario
+from .program import FEASIBILITY, INTEGRALITY, Program, entry_rows
 from .smps import is_smps
+from .source import Heading, Source, as_array, probabilities_of
 from .splitter import ModelSource
 
 __all__ = [
@@ -20,11 +22,19 @@ __all__ = [
     "Outline",
     "Problem",
     "Program",
-    "Scenario",
+    "Family",
+    "average",
+    "is_first_stage_row",
+    "as_array",
+    "Labels",
+    "FEASIBILITY",
+    "entry_rows",
+    "Source",
+    "Heading",
+    "probabilities_of",
     "expected_excess_creator",
     "extensive_form",
     "is_smps",
     "pyomo_forms",
     "reweigh",
-    "under_mpi",
 ]

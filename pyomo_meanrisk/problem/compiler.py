@@ -1,7 +1,7 @@
-"""Read linear Pyomo expressions and constraints into a `Scenario`, leaving the model as it is."""
+"""Read linear Pyomo expressions and constraints into a `Program`, leaving the model as it is."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from .._common import InputError
-from .program import Program, Scenario
+from .program import Program
 
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
 
@@ -49,19 +49,16 @@ def constraint_row(constraint: Any) -> Row:
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
     except ValueError as error:
         raise InputError(f"{constraint.name} has a bound that cannot be used: {error}") from None
-    row = linear_row(constraint, body)
-    return row._replace(lower=_or(lower, -math.inf), upper=_or(upper, math.inf))
+    return Row(*linear_row(constraint, body)[:4], _or(lower, -math.inf), _or(upper, math.inf))
 
 
-def constraint_rows(model: Any, skip: Any = None) -> list[Row]:
-    """Read every active constraint of `model`, apart from those of the block `skip`."""
+def constraint_rows(model: Any, skip: Container[int] = ()) -> list[Row]:
+    """Read every active constraint of `model`, apart from those whose id is in `skip`."""
     rows: list[Row] = []
     for block in model.block_data_objects(active=True):
         _refuse_other_components(block)
-        if block is skip:
-            continue
         constraints = block.component_data_objects(pyo.Constraint, True, descend_into=False)
-        rows += map(constraint_row, constraints)
+        rows += [constraint_row(c) for c in constraints if id(c) not in skip]
     return rows
 
 
@@ -74,42 +71,51 @@ def active_objective(model: Any) -> Any:
     return objectives[0]
 
 
-def recourse_variables(rows: Iterable[Row], first_stage: Sequence[Any]) -> list[Any]:
-    """The other variables that `rows` use, in order of appearance."""
-    first = {id(variable) for variable in first_stage}
-    return list({id(v): v for row in rows for v in row.variables if id(v) not in first}.values())
+class Assembler:
+    """Lays the rows of one model out as scenario programs."""
 
+    def __init__(self, variables: Iterable[Any], first_stage: Sequence[Any]) -> None:
+        """Columns keep the order of `variables`, whichever coefficients happen to be zero."""
+        self._first_stage = first_stage
+        self._first = {id(variable) for variable in first_stage}
+        self._position = {id(variable): k for k, variable in enumerate(variables)}
+        self._first_domains = [_domain(variable) for variable in first_stage]
 
-def assemble(
-    cost: Row, rows: Sequence[Row], first_stage: Sequence[Any], probability: float | None, sign: int
-) -> Scenario:
-    """Lay rows out as a scenario's matrix."""
-    recourse = recourse_variables([cost, *rows], first_stage)
-    variables = [*first_stage, *recourse]
-    column = {id(variable): k for k, variable in enumerate(variables)}
-    objective = np.zeros(len(variables))
-    objective[[column[id(v)] for v in cost.variables]] = cost.coefficients
-    matrix = sparse.csr_array(
-        (
-            np.array([a for row in rows for a in row.coefficients], dtype=float),
-            np.array([column[id(v)] for row in rows for v in row.variables], dtype=np.int32),
-            np.cumsum([0, *(len(row.variables) for row in rows)], dtype=np.int32),
-        ),
-        shape=(len(rows), len(variables)),
-    )
-    lower, upper, integer = np.array([_domain(v) for v in variables]).reshape(-1, 3).T.copy()
-    program = Program(
-        sign * objective,
-        matrix,
-        np.array([row.lower - row.constant for row in rows], dtype=float),
-        np.array([row.upper - row.constant for row in rows], dtype=float),
-        lower,
-        upper,
-        integer > 0,
-        sign * float(cost.constant),
-    )
-    names = [tuple(variable.name for variable in stage) for stage in (first_stage, recourse)]
-    return Scenario(program, names[0], names[1], probability, sign)
+    def recourse(self, rows: Iterable[Row]) -> list[Any]:
+        """The second-stage variables that `rows` use."""
+        used = {id(v): v for row in rows for v in row.variables}
+        keys = [key for key in used if key not in self._first]
+        keys.sort(key=lambda key: self._position.get(key, math.inf))
+        return [used[key] for key in keys]
+
+    def program(
+        self, cost: Row, rows: Sequence[Row], recourse: Sequence[Any], sign: int
+    ) -> Program:
+        """The program that minimizes `sign` times the cost."""
+        column = {id(v): k for k, v in enumerate([*self._first_stage, *recourse])}
+        objective = np.zeros(len(column))
+        objective[[column[id(v)] for v in cost.variables]] = cost.coefficients
+        matrix = sparse.csr_array(
+            (
+                np.array([a for row in rows for a in row.coefficients], dtype=float),
+                np.array([column[id(v)] for row in rows for v in row.variables], dtype=np.int32),
+                np.cumsum([0, *(len(row.variables) for row in rows)], dtype=np.int32),
+            ),
+            shape=(len(rows), len(column)),
+        )
+        matrix.sort_indices()
+        domains = np.array([*self._first_domains, *map(_domain, recourse)], dtype=float)
+        lower, upper, integer = domains.reshape(-1, 3).T.copy()
+        return Program(
+            sign * objective,
+            matrix,
+            np.array([row.lower - row.constant for row in rows], dtype=float),
+            np.array([row.upper - row.constant for row in rows], dtype=float),
+            lower,
+            upper,
+            integer > 0,
+            sign * float(cost.constant),
+        )
 
 
 def _domain(variable: Any) -> tuple[float, float, bool]:

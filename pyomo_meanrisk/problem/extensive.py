@@ -11,9 +11,12 @@ from scipy import sparse
 from .. import blocks
 from .._common import Floats, Integers
 from ..measures import MEASURES, Formula, Measure
+from ..measures.linear import linearize
 from . import pyomo_forms
+from .family import Family, is_first_stage_row
+from .outline import Box
 from .problem import Problem
-from .program import Program
+from .program import Program, entry_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,37 +32,42 @@ class Joined:
     starts: Integers
 
     @classmethod
-    def of(cls, programs: Sequence[Program], first: int) -> "Joined":
-        """Join programs whose `first` leading columns, bounds included, are the same."""
-        starts = first + np.cumsum([0, *(len(p.cost) - first for p in programs)])
-        shifts, width = starts[:-1] - first, int(starts[-1])
+    def of(cls, families: Sequence[Family], box: Box) -> "Joined":
+        """Join the scenarios of some families, with the first stage in `box`.
 
-        def stack(rows: list[tuple[Floats, Integers, Integers]]) -> sparse.csr_array:
-            data, indices, lengths = (np.concatenate(part) for part in zip(*rows, strict=True))
-            shift = np.repeat(shifts, [len(row[0]) for row in rows])
-            indices = np.where(indices < first, indices, indices + shift)
-            pointers = np.concatenate([[0], np.cumsum(lengths)])
-            return sparse.csr_array((data, indices, pointers), shape=(len(lengths), width))
+        A family's rows on the first stage alone are stated once.
+        """
+        first, templates = len(box.lower), [family.template for family in families]
+        widths = [len(template.cost) - first for template in templates]
+        starts = first + np.cumsum(np.append(0, np.repeat(widths, list(map(len, families)))))
+        rows, costs, limits, bounds, offsets = [], [], [], [np.array(box)], []
+        at = 0
+        for family, template in zip(families, templates, strict=True):
+            ks, matrix = np.arange(len(family)), template.matrix
+            shifts, at = starts[at : at + len(ks), None] - first, at + len(ks)
+            kept = ~is_first_stage_row(family, first) | (ks == 0)[:, None]
+            entries = kept[:, entry_rows(matrix)]
+            columns = (matrix.indices + shifts * (matrix.indices >= first))[entries]
+            lengths = np.broadcast_to(np.diff(matrix.indptr), kept.shape)[kept]
+            rows.append((family.table("entries", ks)[entries], columns, lengths))
+            cost, every = family.table("cost", ks), np.arange(len(template.cost))
+            used = cost != 0
+            costs.append((cost[used], (every + shifts * (every >= first))[used], used.sum(axis=1)))
+            limits.append([family.table(side, ks)[kept] for side in ("row_lower", "row_upper")])
+            sides = (family.table(side, ks)[:, first:].ravel() for side in ("lower", "upper"))
+            bounds.append(np.array(list(sides)))
+            offsets.append(family.table("offset", ks)[:, 0])
 
-        def columns(name: str) -> Any:
-            arrays = [getattr(program, name) for program in programs]
-            return np.concatenate([arrays[0][:first], *(array[first:] for array in arrays)])
+        def stack(parts: list[tuple[Floats, Integers, Integers]]) -> sparse.csr_array:
+            data, indices, lengths = (np.concatenate(part) for part in zip(*parts, strict=True))
+            pointers = np.append(0, np.cumsum(lengths)).astype(np.int32)
+            return sparse.csr_array((data, indices.astype(np.int32), pointers), (len(lengths), starts[-1]))
 
-        matrices = [program.matrix for program in programs]
-        used = [np.flatnonzero(program.cost) for program in programs]
-        program = Program(
-            np.zeros(width),
-            stack([(m.data, m.indices, m.indptr[1:] - m.indptr[:-1]) for m in matrices]),
-            np.concatenate([program.row_lower for program in programs]),
-            np.concatenate([program.row_upper for program in programs]),
-            columns("lower"),
-            columns("upper"),
-            columns("integer"),
-        )
-        costs = stack(
-            [(p.cost[k], k, np.array([len(k)])) for p, k in zip(programs, used, strict=True)]
-        )
-        return cls(program, costs, np.array([program.offset for program in programs]), starts)
+        whole = (np.tile(t.integer[first:], len(f)) for f, t in zip(families, templates, strict=True))
+        (row_lower, row_upper), (lower, upper) = np.hstack(limits), np.hstack(bounds)
+        integer = np.concatenate([templates[0].integer[:first], *whole])
+        program = Program(np.zeros(len(lower)), stack(rows), row_lower, row_upper, lower, upper, integer)
+        return cls(program, stack(costs), np.concatenate(offsets), starts)
 
     def scenario_costs(self, z: Floats) -> Floats:
         """Each scenario's cost at a point of this program, or of one that extends it."""
@@ -74,13 +82,13 @@ class Joined:
     def under(self, formula: Formula, p: Floats) -> Program:
         """The program that minimizes `formula`: (17), (19) or (21) for the paper's measures.
 
-        Its further columns are those of `Formula.linearize`, after the costs.
+        Its further columns are those of `linearize`, after the costs.
         """
         if not formula.hinges:
             base = self.with_cost(formula.mean * p)
             return replace(base, offset=base.offset + formula.constant)
         count, base = len(p), self.program
-        risk = formula.linearize(p)
+        risk = linearize(formula, p)
         on_costs, on_own = risk.matrix[:, :count], risk.matrix[:, count:]
         constants = on_costs @ self.offsets
         return replace(
@@ -107,13 +115,18 @@ def extensive_form(problem: Problem, measure: Measure) -> Any:
     outline, source = problem._outline, problem._source
     sign, first = outline.sign, len(outline.first_stage)
     model = pyo.ConcreteModel("extensive form")
-    model.x = pyomo_forms.variables(outline.first_stage, outline.impose(source.scenario(0).program))
+    reading = source.read(range(len(source.names)))
+    programs = {
+        index: program
+        for family in reading.families
+        for index, program in zip(family.members.tolist(), family.programs(), strict=True)
+    }
+    model.x = pyomo_forms.variables(outline.first_stage, outline.impose(programs[0]))
     model.scenario = pyo.Block(problem.scenarios)
     x, outcomes = list(model.x.values()), {}
     for index, (name, block) in enumerate(model.scenario.items()):
-        scenario = source.scenario(index)
-        program = scenario.program
-        block.y = pyomo_forms.variables(scenario.recourse, program, first)
+        program = programs[index]
+        block.y = pyomo_forms.variables(source.labels(index).recourse, program, first)
         columns = [*x, *block.y.values()]
         block.rows = pyomo_forms.constraints(program, columns)
         outcomes[name] = pyomo_forms.linear(sign * program.cost, columns, sign * program.offset)

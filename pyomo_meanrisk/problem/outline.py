@@ -6,11 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common import Flags, Floats, InputError, some_of
-from ..measures import normalize
-from .program import Program, Scenario
+from .._common import Flags, Floats
+from .program import INTEGRALITY, Program
 
-INTEGRALITY = 1e-6
 
 
 class Box(NamedTuple):
@@ -37,37 +35,19 @@ class Box(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """The first stage that some scenarios share, and their stated probabilities."""
+    """The first stage that some scenarios share."""
 
-    scenarios: Sequence[str]
-    stated: Sequence[float | None]
     first_stage: tuple[str, ...]
+    #: 1 where the user minimizes a cost, and −1 where the user maximizes a profit.
     sign: int
+    #: The last first-stage variables, if they come from mpi-sppy's ``nonant_ef_suppl_list``.
+    supplementary: tuple[str, ...]
     box: Box
     integer: Flags
 
     @classmethod
-    def of(cls, name: str, scenario: Scenario) -> "Outline":
-        """The outline of one scenario."""
-        program, count = scenario.program, len(scenario.first_stage)
-        box = Box(program.lower[:count], program.upper[:count])
-        integer = program.integer[:count]
-        return cls(
-            [name], [scenario.probability], scenario.first_stage, scenario.sign, box, integer
-        )
-
-    @classmethod
     def join(cls, parts: Sequence["Outline"]) -> "Outline":
         """The outline of all `parts`: a decision has to suit every one of them."""
-        first = parts[0]
-        for part in parts:
-            pair = f"Scenarios {first.scenarios[0]!r} and {part.scenarios[0]!r}"
-            if part.sign != first.sign:
-                raise InputError(f"{pair} differ in sense: one minimizes and one maximizes.")
-            if part.first_stage != first.first_stage:
-                odd = sorted(set(part.first_stage) ^ set(first.first_stage))
-                how = f"only one has {some_of(odd)}" if odd else "they list them in another order"
-                raise InputError(f"{pair} differ in their first-stage variables: {how}.")
         integer = np.any([part.integer for part in parts], axis=0)
         lower = np.max([part.box.lower for part in parts], axis=0)
         upper = np.min([part.box.upper for part in parts], axis=0)
@@ -75,25 +55,12 @@ class Outline:
             np.where(integer, np.ceil(lower - INTEGRALITY), lower) + 0.0,
             np.where(integer, np.floor(upper + INTEGRALITY), upper),
         )
-        names = [name for part in parts for name in part.scenarios]
-        stated = [p for part in parts for p in part.stated]
-        return cls(names, stated, first.first_stage, first.sign, box, integer)
-
-    def probabilities(self) -> Floats:
-        """The checked probabilities, for the outline of a whole problem."""
-        share = 1 / len(self.stated)
-        return normalize([share if p is None else p for p in self.stated], self.scenarios)
+        return replace(parts[0], box=box, integer=integer)
 
     def impose(self, program: Program) -> Program:
-        """A scenario's program over the common first stage, sharing every array that it can."""
-        first = len(self.integer)
-        if program.integer[:first].tobytes() != self.integer.tobytes():
-            program = replace(
-                program, integer=np.concatenate([self.integer, program.integer[first:]])
-            )
-        own = program.lower[:first].tobytes(), program.upper[:first].tobytes()
-        same = own == (self.box.lower.tobytes(), self.box.upper.tobytes())
-        return program if same else program.within(*self.box)
+        """A scenario's program over the common first stage."""
+        integer = np.concatenate([self.integer, program.integer[len(self.integer) :]])
+        return replace(program, integer=integer).within(*self.box)
 
     def snap(self, x: Floats) -> Floats:
         """The nearest point that has whole numbers where it must, and lies in the box."""

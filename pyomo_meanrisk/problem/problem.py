@@ -1,19 +1,17 @@
 """A two-stage program, whatever it was read from."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from .._common import Floats, InputError, finite_number, some_of
+from .._launch import under_mpi
 from .creator import CreatorSource
-from .launch import under_mpi
 from .outline import Outline
-from .program import Scenario
-from .smps import SmpsSource
-from .source import Source
+from .smps import SmpsSource, locate
+from .source import Source, Subset, probabilities_of
 from .splitter import ModelSource
 
 
@@ -46,13 +44,20 @@ class Problem:
 
     @classmethod
     def from_smps(
-        cls, path: str | PathLike[str], *, sample: int | None = None, seed: int = 0
+        cls,
+        path: str | PathLike[str],
+        *,
+        sample: int | None = None,
+        seed: int = 0,
+        core: str | PathLike[str] | None = None,
+        time: str | PathLike[str] | None = None,
     ) -> "Problem":
         """Read SMPS files, given their stem, one of them, or their folder.
 
         With `sample`, that many scenarios are drawn with `seed` in place of all combinations.
+        `core` and `time` name those files, where the stoch file's name does not settle them.
         """
-        return cls(SmpsSource(path, sample, seed))
+        return cls(SmpsSource(locate(path, core, time), sample, seed))
 
     @classmethod
     def from_model(cls, model: Any, first_stage: Iterable[Any]) -> "Problem":
@@ -75,7 +80,7 @@ class Problem:
     @property
     def first_stage(self) -> tuple[str, ...]:
         """The names of the first-stage variables."""
-        return self._source.scenario(0).first_stage
+        return self._source.heading().first_stage
 
     def __repr__(self) -> str:
         return f"<Problem with {len(self._source.names)} scenarios>"
@@ -90,11 +95,9 @@ class Problem:
 
     def _surveyed(self) -> tuple[Outline, Floats]:
         if self._survey is None:
-            source = self._source
-            outline = Outline.join(
-                [Outline.of(n, source.scenario(j)) for j, n in enumerate(source.names)]
-            )
-            self._survey = outline, outline.probabilities()
+            names = self._source.names
+            reading = self._source.read(range(len(names)))
+            self._survey = reading.outline, probabilities_of(reading.stated, names)
         return self._survey
 
     def _known_sign(self) -> int:
@@ -102,7 +105,10 @@ class Problem:
         return 1 if self._survey is None else self._survey[0].sign
 
     def _decision(self, given: Any) -> Floats:
-        """A decision by variable name, or a result that has one, as a vector."""
+        """A decision by variable name, or a result that has one, as a vector.
+
+        Supplementary variables may be left out, and are NaN then.
+        """
         decision = getattr(given, "first_stage", given)
         names = self._outline.first_stage
         if not isinstance(decision, Mapping):
@@ -116,33 +122,24 @@ class Problem:
                 f"The decision has {some_of(unknown)}, but the first-stage variables are "
                 f"{some_of(names)}."
             )
-        if missing := [name for name in names if name not in values]:
+        optional = set(self._outline.supplementary)
+        if missing := [name for name in names if name not in values and name not in optional]:
             raise InputError(f"The decision has no value for {some_of(missing)}.")
-        return np.array([finite_number(f"The value of {name}", values[name]) for name in names])
+        return np.array(
+            [
+                finite_number(f"The value of {name}", values[name]) if name in values else np.nan
+                for name in names
+            ]
+        )
 
     def _resample(self, size: int, rng: np.random.Generator) -> "Problem":
         """The empirical distribution of `size` independent draws."""
+        if self._source.doubt is not None:
+            raise InputError(self._source.doubt)
         counts = rng.multinomial(size, self._probabilities)
         drawn = np.flatnonzero(counts)
         return self._subset(drawn.tolist(), counts[drawn] / size)
 
     def _subset(self, indices: list[int], probabilities: Floats) -> "Problem":
         """Some of the scenarios with new probabilities, over the same first stage."""
-        return Problem(_Reweighted(self._source, self._outline, indices, probabilities))
-
-
-class _Reweighted(Source):
-    """Some scenarios of another source, with new probabilities."""
-
-    def __init__(
-        self, source: Source, outline: Outline, indices: list[int], probabilities: Floats
-    ) -> None:
-        self._outline = outline
-        self._source, self._indices, self._probabilities = source, indices, probabilities
-        self.names = [source.names[j] for j in indices]
-        self.outside_cost = source.outside_cost
-
-    def scenario(self, index: int) -> Scenario:
-        scenario = self._source.scenario(self._indices[index])
-        program = self._outline.impose(scenario.program)
-        return replace(scenario, program=program, probability=float(self._probabilities[index]))
+        return Problem(Subset(self._source, self._outline, indices, probabilities))

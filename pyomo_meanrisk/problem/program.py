@@ -1,12 +1,15 @@
-"""A mixed-integer linear program in matrix form, and one scenario stated as such."""
+"""A mixed-integer linear program in matrix form."""
 
-import hashlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from .._common import Flags, Floats
+from .._common import Flags, Floats, Integers
+
+#: How far a row may be off, in units in which its terms are of an ordinary size.
+FEASIBILITY = 2e-6
+INTEGRALITY = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,20 @@ class Program:
     integer: Flags
     offset: float = 0.0
 
+    @property
+    def size(self) -> int:
+        """Its entries and columns: about what it takes to store and to load."""
+        return self.matrix.nnz + len(self.cost)
+
+    def has_the_shape_of(self, other: "Program") -> bool:
+        """Whether the two differ only in their numbers."""
+        pairs = (
+            (self.integer, other.integer),
+            (self.matrix.indptr, other.matrix.indptr),
+            (self.matrix.indices, other.matrix.indices),
+        )
+        return all(np.array_equal(*pair) for pair in pairs)
+
     def within(self, lower: Floats, upper: Floats) -> "Program":
         """This program with other bounds on its leading columns."""
         count = len(lower)
@@ -33,6 +50,10 @@ class Program:
             lower=np.concatenate([lower, self.lower[count:]]),
             upper=np.concatenate([upper, self.upper[count:]]),
         )
+
+    def with_leading_cost(self, cost: Floats) -> "Program":
+        """This program, with `cost` added to that of its leading columns."""
+        return replace(self, cost=self.cost + np.pad(cost, (0, len(self.cost) - len(cost))))
 
     def relaxed(self) -> "Program":
         """The LP relaxation."""
@@ -48,36 +69,19 @@ class Program:
         """The program that only asks for a feasible point."""
         return replace(self, cost=np.zeros(len(self.cost)), offset=0.0)
 
-    def admits(self, z: Floats) -> bool:
-        """Whether `z` is feasible, to a little more than solvers' tolerance."""
+    def broken_rows(self, z: Floats) -> Integers:
+        """The rows that `z` breaks by a little more than solvers' tolerance."""
         activity = self.matrix @ z
-        room = 2e-6 + 1e-9 * (abs(self.matrix) @ np.abs(z))
-        rows = (activity >= self.row_lower - room) & (activity <= self.row_upper + room)
-        columns = np.abs(z - self.rounded(z)) <= 1e-5 + 1e-9 * np.abs(z)
-        return bool(rows.all() and columns.all())
+        miss = np.maximum(self.row_lower - activity, activity - self.row_upper)
+        if (miss <= FEASIBILITY).all():
+            return np.zeros(0, dtype=int)
+        return np.flatnonzero(~(miss <= FEASIBILITY + 1e-9 * (abs(self.matrix) @ np.abs(z))))
 
     def rounded(self, z: Floats) -> Floats:
         """A solver's point without its noise: whole where it must be, and within bounds."""
         return np.clip(np.where(self.integer, np.round(z), z), self.lower, self.upper) + 0.0
 
-    def fingerprint(self) -> bytes:
-        """Equal for programs with the same data."""
-        digest = hashlib.blake2b(repr((self.matrix.shape, self.offset)).encode())
-        entries = (self.matrix.data, self.matrix.indices, self.matrix.indptr)
-        limits = (self.row_lower, self.row_upper, self.lower, self.upper, self.integer)
-        for array in (self.cost, *entries, *limits):
-            digest.update(array.tobytes())
-        return digest.digest()
 
-
-@dataclass(frozen=True, eq=False)
-class Scenario:
-    """One scenario. Its program minimizes, and has the first-stage variables as leading columns."""
-
-    program: Program
-    first_stage: tuple[str, ...]
-    recourse: tuple[str, ...]
-    #: None stands for an equal share.
-    probability: float | None
-    #: 1 where the user minimizes a cost, and −1 where the user maximizes a profit.
-    sign: int
+def entry_rows(matrix: sparse.csr_array) -> Integers:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

@@ -8,7 +8,8 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import LinearExpression
 
 from .._common import Floats
-from .program import Program, Scenario
+from .labels import Labels
+from .program import Program
 
 
 def variables(names: Sequence[Any], program: Program, start: int = 0) -> Any:
@@ -55,15 +56,15 @@ def constraints(program: Program, columns: Sequence[Any]) -> Any:
     return pyo.Constraint(pyo.Set(initialize=list(rows), dimen=None), rule=rows or None)
 
 
-def scenario_model(name: str, scenario: Scenario) -> Any:
+def scenario_model(name: str, program: Program, labels: Labels, sign: int) -> Any:
     """A scenario as a model in mpi-sppy's convention."""
     # Imported here because it starts MPI.
     from mpisppy.utils.sputils import attach_root_node
 
-    program, sign, count = scenario.program, scenario.sign, len(scenario.first_stage)
+    count = len(labels.first_stage)
     model = pyo.ConcreteModel(name)
-    model.x = variables(scenario.first_stage, program)
-    model.y = variables(scenario.recourse, program, count)
+    model.x = variables(labels.first_stage, program)
+    model.y = variables(labels.recourse, program, count)
     columns = [*model.x.values(), *model.y.values()]
     model.rows = constraints(program, columns)
     model.objective = pyo.Objective(

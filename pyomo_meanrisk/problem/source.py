@@ -1,26 +1,131 @@
 """What a place that scenarios come from has to offer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from .._common import Floats
-from .program import Scenario
+import numpy as np
+
+from .._common import Floats, Integers
+from ..measures import normalize
+from .family import Family
+from .labels import Labels
+from .outline import Box, Outline
+from .program import Program
 from .pyomo_forms import scenario_model
 
 
+class Heading(NamedTuple):
+    """The first three fields of an `Outline`, which the first scenario sets."""
+
+    first_stage: tuple[str, ...]
+    sign: int
+    supplementary: tuple[str, ...] = ()
+
+
+class Reading(NamedTuple):
+    """Some scenarios of a source. Their programs minimize, and begin with the first stage."""
+
+    families: list[Family]
+    outline: Outline
+    #: The probabilities as stated; NaN stands for an equal share.
+    stated: Floats
+
+
 class Source(ABC):
-    """Builds scenarios one at a time, so that a rank can hold just its own."""
+    """Builds only the scenarios that are asked for, so that a rank can hold just its own."""
 
     names: Sequence[str]
     #: Coefficients and constant of a first-stage cost that is outside the measure, to minimize.
     outside_cost: tuple[Floats, float] | None = None
+    #: Why a scenario cannot be taken without the others, if it cannot.
+    doubt: str | None = None
 
     @abstractmethod
-    def scenario(self, index: int) -> Scenario:
-        """The scenario in matrix form."""
+    def heading(self) -> Heading:
+        """What every scenario has to agree with."""
+
+    @abstractmethod
+    def families(self, indices: Sequence[int], check: Callable[[], None]) -> list[Family]:
+        """These scenarios. Long work calls `check`, which may end it."""
+
+    @abstractmethod
+    def stated(self, indices: Sequence[int]) -> Floats:
+        """The probabilities of scenarios that have been built."""
+
+    @abstractmethod
+    def labels(self, index: int) -> Labels:
+        """A scenario's names."""
+
+    def adopt(self, heading: Heading) -> None:  # noqa: B027
+        """Take the heading from another rank, if finding it would mean building a scenario."""
+
+    def read(self, indices: Sequence[int], check: Callable[[], None] = lambda: None) -> Reading:
+        """Build some scenarios, at least one, and find what they have in common."""
+        families, heading = self.families(indices, check), self.heading()
+        first = slice(len(heading.first_stage))
+        outlines = [
+            Outline(
+                *heading,
+                Box(f.extreme(np.maximum).lower[first], f.extreme(np.minimum).upper[first]),
+                f.template.integer[first],
+            )
+            for f in families
+        ]
+        return Reading(families, Outline.join(outlines), self.stated(indices))
+
+    def program(self, index: int) -> Program:
+        """One scenario."""
+        return self.families([index], lambda: None)[0].program(0)
 
     def model(self, index: int) -> tuple[Any, list[Any]]:
         """A model in mpi-sppy's convention that may be changed, and its recourse variables."""
-        model = scenario_model(self.names[index], self.scenario(index))
+        model = scenario_model(
+            self.names[index], self.program(index), self.labels(index), self.heading().sign
+        )
         return model, list(model.y.values())
+
+
+class Subset(Source):
+    """Some scenarios of another source, with new probabilities, over the same first stage."""
+
+    def __init__(
+        self, source: Source, outline: Outline, indices: list[int], probabilities: Floats
+    ) -> None:
+        self._source, self._outline = source, outline
+        self._indices, self._probabilities = np.array(indices), probabilities
+        self.names = [source.names[j] for j in indices]
+        self.outside_cost = source.outside_cost
+
+    def heading(self) -> Heading:
+        return self._source.heading()
+
+    def families(self, indices: Sequence[int], check: Callable[[], None]) -> list[Family]:
+        theirs = self._indices[indices].tolist()
+        ours = dict(zip(theirs, indices, strict=True))
+        return [
+            replace(family, members=np.array([ours[j] for j in family.members.tolist()]))
+            for family in self._source.families(theirs, check)
+        ]
+
+    def stated(self, indices: Sequence[int]) -> Floats:
+        return self._probabilities[indices]
+
+    def labels(self, index: int) -> Labels:
+        return self._source.labels(int(self._indices[index]))
+
+    def read(self, indices: Sequence[int], check: Callable[[], None] = lambda: None) -> Reading:
+        return Reading(self.families(indices, check), self._outline, self.stated(indices))
+
+
+def probabilities_of(stated: Floats, names: Sequence[str]) -> Floats:
+    """The checked probabilities of a whole problem."""
+    return normalize(np.where(np.isnan(stated), 1 / len(stated), stated), names)
+
+
+def as_array(indices: Sequence[int]) -> Integers:
+    """Scenario numbers as an array. NumPy would go through a range one by one."""
+    if isinstance(indices, range):
+        return np.arange(indices.start, indices.stop, indices.step)
+    return np.array(indices, dtype=int)

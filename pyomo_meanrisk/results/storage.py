@@ -3,10 +3,10 @@
 import json
 import math
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 from .._common import InputError
+from .._reading import read_bytes
 from ..measures import MEASURES, Measure
 from .files import PathLike, write_text
 
@@ -37,10 +37,9 @@ def save(path: PathLike, values: dict[str, Any]) -> None:
 
 def read_json(path: PathLike) -> dict[str, Any]:
     """The object in a JSON file, in any Unicode encoding."""
+    data = read_bytes(path, plain_at_any_size=True)
     try:
-        document = json.loads(Path(path).read_bytes())
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+        document = json.loads(data)
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}).") from None
     except UnicodeDecodeError:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .files import PathLike, write_text
+from .sheets import as_text
 
 #: Longer tables print their first and last rows only. Exports are always whole.
 _MOST_ROWS = 40
@@ -50,7 +51,7 @@ class Table:
         """Write the table. Text is quoted, and kept from being run as a formula."""
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-        writer.writerows([_as_text(cell) for cell in row] for row in (self.columns, *self.rows))
+        writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in (self.columns, *self.rows))
         # Without the mark, Excel reads anything beyond ASCII in the machine's own code page.
         write_text(path, ("" if text.getvalue().isascii() else "\ufeff") + text.getvalue())
 
@@ -87,12 +88,6 @@ class Table:
             gap = [f"... {len(rows) - _MOST_ROWS} more", *[""] * (len(self.columns) - 1)]
             rows = [*rows[:half], gap, *rows[-half:]]
         return [[number(cell) for cell in row] for row in rows]
-
-
-def _as_text(cell: Any) -> Any:
-    """Spreadsheets run a cell that begins like a formula, even in quotes."""
-    risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return "'" + cell if risky else cell
 
 
 class Report(ABC):

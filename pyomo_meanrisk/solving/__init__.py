@@ -1,15 +1,13 @@
 """Check options, choose a method, return a `Result`."""
 
 from .api import evaluate, solve
-from .options import METHODS, Options, check_arguments, check_count, options_for_analysis
-from .plugin import MeanRiskSolver
+from .models import solve_model
+from .options import Options, check_arguments, check_count, options_for_analysis
 from .run import Log, Run, running
 from .wheel import setting_of
 
 __all__ = [
-    "METHODS",
     "Log",
-    "MeanRiskSolver",
     "Options",
     "Run",
     "check_arguments",
@@ -19,4 +17,5 @@ __all__ = [
     "running",
     "setting_of",
     "solve",
+    "solve_model",
 ]

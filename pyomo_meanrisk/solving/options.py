@@ -6,13 +6,11 @@ from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
 
-from .._common import InputError, finite_number
+from .._common import BOUNDS, METHODS, InputError, finite_number
 from ..measures import Measure
-from ..methods import BOUNDS
 from ..problem import Problem
 from ..results import Snapshot
 
-METHODS = ("auto", "extensive", "dual", "lshaped", "hedging")
 _HEDGING_ONLY = ("default_rho", "rho_setter", "max_iterations")
 
 

@@ -1,22 +1,23 @@
 """One call of the library: its clock, signals, pool and progress reports."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import compress
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .._common import Floats, some_of
+from .._launch import world
 from ..measures import Formula, Measure
-from ..methods import RUNNERS, Mark, Search, Session
-from ..problem import INTEGRALITY, Problem
+from ..methods import RUNNERS, Form, Mark, Search, Session
+from ..problem import INTEGRALITY, Box, Problem
 from ..results import Result, Snapshot
-from ..subproblems import Clock, Pool, Stopped, catching_signals, world
+from ..subproblems import Clock, Crew, Pool, Request, Stopped, catching_signals
 from . import report
 from .options import Options
+from .recourse import Recourse
 
 #: The gap within which an evaluation counts as exact.
 _EXACT = 1e-7
@@ -30,30 +31,39 @@ def running(problem: Problem, options: Options) -> Iterator["Run"]:
     """Open a run. Under MPI every rank does, and then calls `Run.lead`."""
     comm = world() if options.comm is None else options.comm
     solver: dict[str, Any] = {"solver": options.solver, "solver_options": options.solver_options}
+    clock = Clock(options.time_limit)
     with (
         catching_signals(),
-        Pool(
-            problem, Clock(options.time_limit), workers=options.workers, comm=comm, **solver
-        ) as pool,
+        Crew(problem, clock, workers=options.workers, comm=comm, **solver) as crew,
     ):
-        yield Run(pool, options, comm)
+        yield Run(crew, options, comm)
 
 
 class Run:
     """Solves and evaluates over one pool."""
 
-    def __init__(self, pool: Pool, options: Options, comm: Any) -> None:
-        self.pool, self.options, self.comm = pool, options, comm
-        self._kept: dict[int, Floats] = {}
+    def __init__(self, crew: Crew, options: Options, comm: Any) -> None:
+        self.crew, self.options, self.comm = crew, options, comm
+        self.problem, self.clock = crew.problem, crew.clock
+        self._kept: Mapping[int, Floats | None] = {}
 
     @cached_property
     def session(self) -> Session:
         """Builds the scenarios on first use."""
-        return Session(self.pool)
+        return Session(self.crew)
+
+    @property
+    def pool(self) -> Pool:
+        """The scenarios. Only the leading rank may ask."""
+        return self.session.pool
+
+    def load(self) -> None:
+        """Build the scenarios now."""
+        _ = self.session
 
     def lead(self, function: Callable[[], Value]) -> Value:
         """Run `function`, which may use this run, on the leading rank. All ranks get its value."""
-        return self.pool.lead(function)
+        return self.crew.lead(function)
 
     def lead_to_result(self, measure: Measure, function: Callable[[], Outcome]) -> Outcome | Result:
         """`lead`, for a function whose result is to give access to its recourse."""
@@ -62,7 +72,7 @@ class Run:
             try:
                 return function()
             except Stopped:
-                clock, sign = self.pool.clock, self.pool.problem._known_sign()
+                clock, sign = self.clock, self.problem._known_sign()
                 return report.result_before_start(
                     measure, clock.reason or "interrupted", self.options.method, clock.elapsed, sign
                 )
@@ -72,10 +82,7 @@ class Run:
 
     def with_recourse(self, result: Result) -> Result:
         """Give the result of the last search access to its second-stage values."""
-        options = self.options
-        recourse = report.Recourse(
-            self.pool.problem, result, self._kept, options.solver, options.solver_options
-        )
+        recourse = Recourse(self.crew, result, self._kept, self.options)
         object.__setattr__(result, "_recourse", recourse)
         return result
 
@@ -107,30 +114,26 @@ class Run:
     def offer_start(self, search: Search) -> None:
         """Offer the user's start, if there is one."""
         start = self.options.start
-        if start is not None and (fault := self._offer(search, self.pool.problem._decision(start))):
+        if start is not None and (fault := _offer(search, self.problem._decision(start))[1]):
             search.notes.append(f"The start was not used: {fault}")
 
     def evaluate(self, measure: Measure, decision: Any) -> Result:
         """Price one decision."""
         objective = self.session.objective(measure._formula())
         search = self.session.search(objective, _EXACT, method="evaluate")
-        x = self.pool.problem._decision(decision)
+        x = self.problem._decision(decision)
 
         def work(search: Search) -> None:
-            if fault := self._offer(search, x):
+            bound, fault = _offer(search, x)
+            if fault:
                 search.notes.append(f"The decision is infeasible: {fault}")
-                search.progress.prove(math.inf, search.method)
-            else:
-                evaluation = search.evaluator.record(self.pool.outline.snap(x))
-                search.progress.prove(search.least_value(evaluation), search.method)
+            search.progress.prove(bound, search.method)
 
         return self.finish(search, measure, self.session.run(search, work, diagnose=False))
 
     def finish(self, search: Search, measure: Measure, status: str) -> Result:
         """The result of a search that has ended."""
-        best, merged = search.progress.best, self.pool.merged.tolist()
-        kept = best.recourse if best else {}
-        self._kept = {index: kept[j] for index, j in enumerate(merged) if j in kept}
+        self._kept = dict(best.recourse) if (best := search.progress.best) else {}
         return report.result_of(search, measure, status)
 
     @contextmanager
@@ -155,25 +158,31 @@ class Run:
             yield
         tell(0)
 
-    def _offer(self, search: Search, x: Floats) -> str | None:
-        """Offer a decision of the user's, or say why it is infeasible."""
-        outline = self.pool.outline
-        for name, value, nearest, whole in zip(
-            outline.first_stage, x, outline.snap(x), outline.integer, strict=True
-        ):
-            if abs(value - nearest) > INTEGRALITY * (1 if whole else max(1, abs(value))):
-                fault = (
-                    "is not a whole number"
-                    if whole and abs(value - nearest) <= 0.5
-                    else "is outside its bounds"
-                )
-                return f"{name} = {value:g} {fault}."
-        if outline.box.empty:
-            return "no value lies within the first stage's bounds."
-        stranded = np.isposinf(search.evaluate(x).lower)[self.pool.merged]
-        if names := list(compress(outline.scenarios, stranded)):
-            return f"it leaves no feasible recourse in scenario {some_of(names)}."
-        return None
+
+def _offer(search: Search, decision: Floats) -> tuple[float, str | None]:
+    """Offer a decision of the user's. Returns a bound on its objective, and why it is infeasible."""
+    pool, outline = search.pool, search.pool.outline
+    x = decision / pool.units.first_stage
+    nearest = outline.snap(x)
+    room = INTEGRALITY * np.where(outline.integer, 1, np.maximum(np.abs(x), 1))
+    for k in np.flatnonzero(np.abs(x - nearest) > room):
+        fractional = outline.integer[k] and abs(x[k] - nearest[k]) <= 0.5
+        fault = "is not a whole number" if fractional else "is outside its bounds"
+        return math.inf, f"{outline.first_stage[k]} = {decision[k]:g} {fault}."
+    if outline.box.empty:
+        return math.inf, "no value lies within the first stage's bounds."
+    if (free := np.isnan(x)).any():
+        # Supplementary variables that were left out take their best values.
+        form, box = Form.of(search), Box(*(np.where(free, side, nearest) for side in outline.box))
+        solution = pool.solve(form.program.within(*box), Request())
+        if solution.values is not None:
+            search.evaluate(solution.values[: len(x)])
+        fault = "it leaves some scenario no feasible recourse."
+        return solution.bound / form.scale, fault if solution.infeasible else None
+    evaluation = search.evaluate(x)
+    if names := pool.names(np.flatnonzero(np.isposinf(evaluation.lower))):
+        return math.inf, f"it leaves no feasible recourse in scenario {some_of(names)}."
+    return search.least_value(evaluation), None
 
 
 class Log:

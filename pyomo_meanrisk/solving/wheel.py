@@ -9,6 +9,7 @@ from ..measures import Measure
 from ..methods import RUNNERS, Search
 from ..results import Result
 from ..subproblems import Stopped
+from ..subproblems.tasks import Faulty
 from .run import Run
 
 if TYPE_CHECKING:
@@ -46,11 +47,11 @@ def solve_by_hedging(run: Run, measure: Measure) -> Result:
 def _spin(run: Run, measure: Measure, search: Search | None) -> None:
     from ..methods import hedging  # Loads mpi-sppy, which nothing else needs.
 
-    options, pool = run.options, run.pool
+    options, clock = run.options, run.clock
     iterations = options.max_iterations or options.node_limit
     watcher = None if search is None else hedging.Watcher(search, iterations)
     setting = setting_of(run, measure)
-    setting.clock, setting.managed, setting.watch = pool.clock.fork(), True, watcher
+    setting.clock, setting.managed, setting.watch = clock.fork(), True, watcher
     hub = hedging.hub_dict(
         setting,
         max_iterations=iterations,
@@ -58,8 +59,8 @@ def _spin(run: Run, measure: Measure, search: Search | None) -> None:
         rho_setter=options.rho_setter,
     )
     findings = hedging.spin(setting, hub, run.comm)
-    if any(run.comm.allgather(pool.clock.reason == "interrupted")):
-        pool.clock.interrupt()
+    if any(run.comm.allgather(clock.reason == "interrupted")):
+        clock.interrupt()
     if watcher is not None:
         watcher.conclude(findings)
 
@@ -68,15 +69,15 @@ def setting_of(run: Run, measure: Measure) -> "Setting":
     """What the cylinders need to know of a run whose scenarios are loaded."""
     from ..methods.hedging import Setting
 
-    options, pool = run.options, run.pool
+    options = run.options
     return Setting(
-        pool.problem,
+        run.problem,
         measure._formula(),
         options.bound,
         options.gap,
         options.solver,
         options.solver_options,
-        pool.workers,
+        run.crew.share.workers.count,
     )
 
 
@@ -85,10 +86,10 @@ def _can_hedge(search: Search) -> bool:
     pool = search.pool
     if pool.outline.box.empty:
         return False
-    if pool.alone("infeasible"):
+    if pool.run(Faulty("infeasible")):
         search.progress.prove(float("inf"), search.method)
         return False
-    if unbounded := pool.alone("unbounded"):
+    if unbounded := pool.names(pool.run(Faulty("unbounded"))):
         search.method = "dual"
         search.notes.append(
             f"Turned to dual because hedging has no start in scenario {some_of(unbounded)}."
@@ -104,7 +105,7 @@ def _check_ranks(run: Run) -> None:
             'The hedging method needs MPI. Run pip install ".[mpich]", or ".[mpi]" for your own, '
             f"and then: {command}"
         )
-    size, count = 1 if run.comm is None else run.comm.size, len(run.pool.problem.scenarios)
+    size, count = 1 if run.comm is None else run.comm.size, len(run.problem._source.names)
     if size % _CYLINDERS or size > _CYLINDERS * count:
         raise InputError(
             f"The hedging method runs a hub and two spokes, so it needs a multiple of "

@@ -1,36 +1,35 @@
 """Solve many scenarios at once: which solver, on which threads or MPI ranks."""
 
 from .clock import Clock, Stopped, catching_signals, interrupted
-from .highs import SMALL_MILP, Lp
-from .lagrangian import Proposals, Subproblem
-from .pool import Pool, solve_recourse
-from .pyomo_solver import interface_for, needed_options
-from .ranks import agreed, leads, share_of, world
-from .recourse import Relaxed
-from .solver import Monitor, Request, Solution, Solver
+from .crew import Crew
+from .holding import Holding, Units
+from .loading import load
+from .pool import Pool
+from .ranks import agreed, share_of
+from .solvers import SMALL_MILP, Lp, Monitor, Request, Solution, Solver, dialect_of, interface_for
+from .second_stage import SecondStageValues
 from .workers import still_running
 
 __all__ = [
     "SMALL_MILP",
     "Clock",
+    "Crew",
+    "Holding",
     "Lp",
     "Monitor",
     "Pool",
-    "Proposals",
-    "Relaxed",
     "Request",
+    "SecondStageValues",
     "Solution",
     "Solver",
     "Stopped",
-    "Subproblem",
+    "Units",
     "agreed",
     "catching_signals",
+    "dialect_of",
     "interface_for",
     "interrupted",
-    "leads",
-    "needed_options",
+    "load",
     "share_of",
-    "solve_recourse",
     "still_running",
-    "world",
 ]

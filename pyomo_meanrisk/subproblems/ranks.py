@@ -11,30 +11,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._common import InputError, ScenarioError
-from ..problem import under_mpi
+from .._launch import world
 from .clock import Clock, Stopped
 
 Value = TypeVar("Value")
-
-
-def world() -> Any:
-    """MPI's world if this process was launched as one of several ranks, and otherwise None."""
-    if not under_mpi():
-        return None
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:
-        raise InputError(
-            f"This process is one of several MPI ranks, but mpi4py cannot be loaded ({error}). "
-            'Run pip install ".[mpi]" for your own MPI, or ".[mpich]" to get one.'
-        ) from None
-    return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
-
-
-def leads(comm: Any = None) -> bool:
-    """Whether this is the process that prints and writes."""
-    comm = world() if comm is None else comm
-    return comm is None or bool(comm.rank == 0)
 
 
 def agreed(function: Callable[[], Value]) -> Value:
@@ -71,23 +51,6 @@ def share_of_cores(comm: Any = None) -> int:
     return max(int(sum(1 / users[core] for core in cores) + 1e-9), 1)
 
 
-class Ranks:
-    """Calls the methods of an object that every process has a part of. This base is one process."""
-
-    rank, size = 0, 1
-
-    def lead(self, part: Any, function: Callable[[], Value]) -> Value:
-        """Run `function` on the first rank while all serve `each`. All get its value or error."""
-        return function()
-
-    def each(self, part: Any, name: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """Call the method `name` of every rank's part with that rank's arguments."""
-        return [getattr(part, name)(*arguments[0])]
-
-    def close(self) -> None:
-        """Release the communicator."""
-
-
 class _Failure(NamedTuple):
     """An exception in a form that can travel."""
 
@@ -112,8 +75,8 @@ class RemoteTraceback(Exception):
     """The traceback of an exception on another rank."""
 
 
-class MpiRanks(Ranks):
-    """Scatters each call's arguments and gathers its results.
+class Ranks:
+    """Scatters a job to each rank, and gathers the results.
 
     Only the first rank takes decisions, so ranks cannot drift apart over a clock or a rounding.
     """
@@ -124,6 +87,7 @@ class MpiRanks(Ranks):
         self._alarms_heard = 0
 
     def lead(self, part: Any, function: Callable[[], Value]) -> Value:
+        """Run `function` on the first rank while all serve `each`. All get its value or error."""
         if self.rank == 0:
             try:
                 value = function()
@@ -134,18 +98,19 @@ class MpiRanks(Ranks):
             self._comm.bcast(value)
             return value
         while (command := self._command(None))[0] is not None:
-            name, arguments, remaining, overtime = command
+            job, remaining, overtime = command
             self._clock.set(remaining, overtime)
-            self._perform(part, name, arguments)
+            self._perform(part, job)
         if command[1] is not None:
             raise command[1].restored()
         return self._comm.bcast(None)
 
-    def each(self, part: Any, name: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+    def each(self, part: Any, jobs: Sequence[Callable[[Any], Value]]) -> list[Value]:
+        """Have every rank apply its job to its own `part`."""
         clock = self._clock
         clock.check()
-        self._command([(name, theirs, clock.remaining, clock.overtime) for theirs in arguments])
-        replies = self._perform(part, name, arguments[0])
+        self._command([(job, clock.remaining, clock.overtime) for job in jobs])
+        replies = self._perform(part, jobs[0])
         failures = [reply for reply in replies if isinstance(reply, _Failure)]
         for failure in failures:
             if not isinstance(failure.error, Stopped):
@@ -157,19 +122,20 @@ class MpiRanks(Ranks):
         return replies
 
     def close(self) -> None:
+        """Release the communicator."""
         self._comm.Free()
 
     def _command(self, commands: list[Any] | None) -> Any:
         _await(self._comm.Ibarrier())
         return self._comm.scatter(commands)
 
-    def _perform(self, part: Any, name: str, arguments: tuple[Any, ...]) -> list[Any]:
+    def _perform(self, part: Any, job: Callable[[Any], Any]) -> list[Any]:
         """Do this rank's share. A rank that cannot alarms the others, so that none works on."""
         comm, alarms = self._comm, []
         self._alarms_heard = 0
         try:
             with self._clock.watched_by(self._listen):
-                reply = getattr(part, name)(*arguments)
+                reply = job(part)
         except BaseException as error:
             reply = _Failure.of(
                 Stopped(self._clock.reason) if isinstance(error, Stopped) else error

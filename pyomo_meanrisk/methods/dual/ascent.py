@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._common import Floats
 from ...measures import Formula
-from ...subproblems import Proposals
-from ..progress import NOISE, Evaluation
+from ...subproblems.tasks import Proposals
+from ..objective import NOISE, Evaluation
 from ..proposals import Scales, scales_of
 from .bundle import Bundle
 from .function import DualFunction, Pass, Prices

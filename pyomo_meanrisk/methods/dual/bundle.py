@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._common import Flags, Floats, Integers
 from ...problem import Box
-from ...subproblems import Proposals
+from ...subproblems.tasks import Proposals
 from .function import DualFunction, Prices
 
 #: A cut that this many steps in a row have not used is dropped.

@@ -9,7 +9,7 @@ import numpy as np
 from ..._common import Floats
 from ...measures import Formula
 from ...problem import Box
-from ...subproblems import Proposals, Subproblem
+from ...subproblems.tasks import Lagrange, Proposals, Subproblem
 from ..search import Search
 
 
@@ -97,7 +97,7 @@ class DualFunction:
         common = Subproblem(
             self.separable, self.box, gap, absolute_gap, self.node_limit, self.relaxed
         )
-        proposals = pool.lagrange(common, self.slopes(prices), prices.multipliers, chosen)
+        proposals = pool.run(Lagrange(common, self.slopes(prices), prices.multipliers, chosen))
         if known is not None:
             new, proposals = proposals, deepcopy(known)
             proposals.bounds[chosen] = np.maximum(new.bounds, known.bounds[chosen])

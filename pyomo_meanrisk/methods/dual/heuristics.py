@@ -9,7 +9,7 @@ import numpy as np
 from ..._common import Floats
 from ...subproblems import Request
 from ..extensive import Form
-from ..progress import Evaluation
+from ..objective import Evaluation
 from ..proposals import propose, spread
 from ..search import Search
 from .ascent import Ascent
@@ -64,4 +64,4 @@ class Heuristics:
 
     @cached_property
     def _form(self) -> Form:
-        return Form(self._search, self._search.pool.gather()())
+        return Form.of(self._search)

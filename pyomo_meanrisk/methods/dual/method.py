@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._common import BOUNDS
 from ...measures import Formula
 from ...problem import Box
+from ...subproblems.tasks import Faulty
 from .. import extensive
 from ..proposals import spread
 from ..search import Search
@@ -19,7 +21,6 @@ from .function import DualFunction
 from .heuristics import Heuristics
 
 NAME = "dual"
-BOUNDS = ("risk-adjusted", "wait-and-see", "expectation")
 
 _MOST_PASSES_AT_ROOT = 300
 _MOST_PASSES = 25
@@ -113,7 +114,7 @@ class _Dual:
         if self.progress.best is None and not self.progress.prunes(first.bound):
             self.search.evaluate(spread(*dual.proposals(first))[0])
             # One scenario with no whole solution should not cost a pass over all the others.
-            if self.progress.best is None and self.search.pool.alone("infeasible"):
+            if self.progress.best is None and self.search.pool.run(Faulty("infeasible")):
                 return math.inf
         return first.bound
 

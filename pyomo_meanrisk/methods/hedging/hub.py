@@ -16,7 +16,7 @@ from mpisppy.opt.ph import PH
 from ..._common import Floats, ScenarioError
 from ...measures import Formula
 from ...problem import pyomo_forms, reweigh
-from ...subproblems import SMALL_MILP, needed_options
+from ...subproblems import SMALL_MILP, dialect_of
 from ..proposals import scales_of, spread
 from .answering import answering
 from .shared import KEY, Setting
@@ -64,7 +64,7 @@ class MeanRiskPH(PH):
 
     def solve_one(self, solver_options: Any, k: str, s: Any, **settings: Any) -> float:
         setting: Setting = self.options[KEY]
-        options, seconds = needed_options(self.options["solver_name"]), 0.0
+        options, seconds = dict(dialect_of(self.options["solver_name"]).options), 0.0
         options |= {**(solver_options or {}), **(setting.solver_options or {})}
         if setting.solver == "highs":
             limit = min(_LONGEST_SOLVE, setting.clock.remaining)

@@ -49,7 +49,6 @@ class Setting:
         model, self.recourse[name] = problem._source.model(index)
         model._mpisppy_probability = float(problem._probabilities[index])
         root, box = model._mpisppy_node_list[0], problem._outline.box
-        root.nonant_vardata_list = list({id(v): v for v in root.nonant_vardata_list}.values())
         for variable, lower, upper in zip(root.nonant_vardata_list, *box, strict=True):
             if not variable.fixed:
                 variable.bounds = float(lower), float(upper)

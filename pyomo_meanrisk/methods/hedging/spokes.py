@@ -13,7 +13,7 @@ from mpisppy.cylinders.spoke import InnerBoundNonantSpoke
 from mpisppy.cylinders.spwindow import Field
 
 from ..._common import Floats
-from ...subproblems import Pool, Stopped, solve_recourse
+from ...subproblems import Crew, SecondStageValues, Stopped
 from ..dual import Ascent, begin_ascent
 from ..proposals import propose
 from ..search import Search
@@ -43,7 +43,7 @@ class _Cylinder:
         self._spoke = spoke
         self.setting: Setting = spoke.opt.options[KEY]
         setting = self.setting
-        self.pool = Pool(
+        self.crew = Crew(
             setting.problem,
             setting.clock.fork(),
             workers=setting.workers,
@@ -56,16 +56,16 @@ class _Cylinder:
         #: Once the spoke has something to show, the hub's end also ends the pass in hand.
         self.delivered = False
         self._looked = time.monotonic()
-        self.pool.clock.watchers.append(self._heed_hub)
+        self.crew.clock.watchers.append(self._heed_hub)
 
     def lead(self, work: Callable[[Search], Value]) -> Value | None:
         """Run `work` on the first rank while all serve it. None if the clock has stopped."""
 
         def guarded() -> Value | None:
             with suppress(Stopped):
-                self.pool.clock.check()
+                self.crew.clock.check()
                 if self._search is None:
-                    session, setting = Session(self.pool), self.setting
+                    session, setting = Session(self.crew), self.setting
                     self._search = session.search(
                         session.objective(setting.formula), setting.gap, bound=setting.bound
                     )
@@ -74,7 +74,7 @@ class _Cylinder:
             time.sleep(_NAP)
             return None
 
-        return self.pool.lead(guarded)
+        return self.crew.lead(guarded)
 
     def gather(self, values: Floats) -> Floats:
         """Every scenario's row of a buffer from the hub, on the first rank."""
@@ -93,7 +93,7 @@ class _Cylinder:
             flag = spoke.register_recv_field(Field.SHUTDOWN, 0)
             spoke.get_receive_buffer(flag, Field.SHUTDOWN, 0, synchronize=False)
             if flag[0] == 1:
-                self.pool.clock.halt()
+                self.crew.clock.halt()
 
 
 class MeanRiskLagrangian(LagrangianOuterBound):
@@ -103,9 +103,10 @@ class MeanRiskLagrangian(LagrangianOuterBound):
     Every pass sums the bounds that the solver has just proven, at multipliers made to sum to zero.
     """
 
-    def main(self, need_solution: bool = False) -> None:
+    # Versions of mpi-sppy differ in the arguments of these, and none of them matters here.
+    def main(self, *arguments: Any, **keywords: Any) -> None:
         with answering(self.fullcomm):
-            super().main(need_solution)
+            super().main(*arguments, **keywords)
 
     def lagrangian_prep(self) -> None:
         self.opt.PH_Prep(attach_prox=False)
@@ -115,17 +116,17 @@ class MeanRiskLagrangian(LagrangianOuterBound):
         #: Hub multipliers to pass over before trying them again, and how many after a next miss.
         self._skip, self._patience = 0, 1
 
-    def lagrangian(self, need_solution: bool = False, warmstart: Any = None) -> float:
+    def lagrangian(self, *_arguments: Any, **_keywords: Any) -> float:
         w = self._cylinder.gather(self.localWs)
         bound = self._advance(w if np.isfinite(w).all() else None)
         self._cylinder.delivered = True
         return bound
 
-    def do_while_waiting_for_new_Ws(self, need_solution: bool, warmstart: Any = None) -> None:
+    def do_while_waiting_for_new_Ws(self, *_arguments: Any, **_keywords: Any) -> None:
         self.send_bound(self._advance(None))
 
     def finalize(self) -> Any:
-        self._cylinder.pool.close()
+        self._cylinder.crew.close()
         return super().finalize()
 
     def _advance(self, w: Floats | None) -> float:
@@ -137,7 +138,7 @@ class MeanRiskLagrangian(LagrangianOuterBound):
             elif w is None or not self._try_hub(search, self._ascent, w):
                 self._converged = not self._ascent.step(search.progress.tolerance / 10)
             search.progress.prove(self._ascent.bound, "hedging")
-            return search.pool.to_user(search.progress.bound)
+            return search.pool.units.to_user(search.progress.bound)
 
         bound = self._cylinder.lead(work)
         return self.BestOuterBound if bound is None else bound
@@ -148,8 +149,9 @@ class MeanRiskLagrangian(LagrangianOuterBound):
             self._skip -= 1
             return False
         pool, before = search.pool, ascent.bound
+        w = w * pool.units.first_stage / pool.units.cost
         multipliers = np.zeros_like(ascent.center.prices.multipliers)
-        np.add.at(multipliers, pool.group[pool.merged], pool.probabilities[:, None] * w / pool.unit)
+        np.add.at(multipliers, pool.group[pool.merged], pool.probabilities[:, None] * w)
         ascent.visit(ascent.prices_for(multipliers))
         self._patience = 1 if ascent.bound > before else 2 * self._patience
         self._skip = self._patience
@@ -177,14 +179,14 @@ class MeanRiskXhat(InnerBoundNonantSpoke):
         self.update_hub_bounds()
         if self.allreduce_or(self.incumbent is None or self._gap_is_open()):
             cylinder.delivered = False
-            cylinder.pool.clock.resume()
+            cylinder.crew.clock.resume()
             self._try_next()
 
     def finalize(self) -> Any:
         bound = super().finalize()
         if self.incumbent is not None and not self._cylinder.setting.managed:
             self._load_recourse(self.incumbent.x)
-        self._cylinder.pool.close()
+        self._cylinder.crew.close()
         return bound
 
     def _gap_is_open(self) -> bool:
@@ -208,6 +210,7 @@ class MeanRiskXhat(InnerBoundNonantSpoke):
         pool, progress = search.pool, search.progress
         decisions: list[Floats] = []
         if x is not None:
+            x = x / pool.units.first_stage
             decisions += propose(pool.outline, x, pool.probabilities)
             self._queue = iter(np.random.default_rng(self._turn).permutation(np.unique(x, axis=0)))
             self._turn += 1
@@ -217,23 +220,22 @@ class MeanRiskXhat(InnerBoundNonantSpoke):
         with suppress(Stopped):
             for decision in decisions:
                 search.evaluate(decision)
-        best, objective = progress.best, pool.to_user(progress.incumbent)
+        best, objective = progress.best, pool.units.to_user(progress.incumbent)
         if (
             best is None
             or not math.isfinite(objective)
             or (self.incumbent and self.incumbent.objective == objective)
         ):
             return None
-        return Incumbent(best.x, objective, pool.outcomes(best.lower), pool.outcomes(best.upper))
+        outcomes = (pool.units.outcomes(costs[pool.merged]) for costs in (best.lower, best.upper))
+        return Incumbent(best.x * pool.units.first_stage, objective, *outcomes)
 
     def _load_recourse(self, x: Floats) -> None:
         """Fill the models, so that the wheel can write the whole solution."""
         setting = self._cylinder.setting
+        recourse = SecondStageValues(self._cylinder.crew, x, {}, setting.solver, setting.solver_options)
         for name in self.opt.local_scenario_names:
-            values = solve_recourse(
-                setting.problem, setting.index[name], x, setting.solver, setting.solver_options
-            )
-            if values is not None:
+            if (values := recourse(setting.index[name])) is not None:
                 _assign(setting.recourse[name], values)
 
 

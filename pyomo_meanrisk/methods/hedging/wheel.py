@@ -13,7 +13,7 @@ from mpisppy.spin_the_wheel import WheelSpinner
 from pyomo.common.log import LoggingIntercept
 
 from ..._common import InputError, ScenarioError
-from ..progress import Evaluation
+from ..objective import Evaluation
 from ..search import Search
 from .builders import lagrangian_dict, xhat_dict
 from .shared import Setting
@@ -63,8 +63,8 @@ class Watcher:
     def __call__(self, bound: float, objective: float, iteration: int) -> bool:
         pool, progress = self._search.pool, self._search.progress
         progress.nodes = iteration
-        progress.hear_of(pool.from_user(objective))
-        progress.prove(pool.from_user(bound), NAME)
+        progress.hear_of(pool.units.from_user(objective))
+        progress.prove(pool.units.from_user(bound), NAME)
         with contextlib.redirect_stdout(self._stdout):  # Only mpi-sppy is to be quiet.
             pool.clock.notify()
         now, gap = pool.clock.elapsed, progress.incumbent - progress.bound
@@ -82,9 +82,9 @@ class Watcher:
         if (found := findings.incumbent) is not None:
             lower, upper = np.empty((2, len(pool.p)))
             for own, outcomes in ((lower, found.lower), (upper, found.upper)):
-                own[pool.merged] = pool.from_user(outcomes) - pool.shift
-            progress.offer(Evaluation(found.x, lower, upper, relaxed=True))
-        progress.prove(pool.from_user(findings.bound), NAME)
+                own[pool.merged] = pool.units.costs(outcomes)
+            progress.offer(Evaluation(found.x / pool.units.first_stage, lower, upper, relaxed=True))
+        progress.prove(pool.units.from_user(findings.bound), NAME)
 
 
 def _abort(error: BaseException, comm: Any) -> NoReturn:

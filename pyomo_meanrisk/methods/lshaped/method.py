@@ -1,20 +1,27 @@
 """The search of the L-shaped method."""
 
+import math
+from functools import cached_property
+
 import numpy as np
 
 from ..._common import Floats, InputError
-from ...problem import INTEGRALITY
+from ...problem import INTEGRALITY, Box
 from ...subproblems import Pool
 from .. import extensive
 from ..search import Search
+from ..start import relaxed_start
 from ..tree import Node, Tree
 from .branching import PseudoCosts
-from .cuts import Cuts
-from .master import Master, Undecided
+from .descent import FAR, Descent
+from .master import Estimate, Master, Undecided
+from .projection import Projection
 from .separator import Separator
 from .table import TableMaster
 
 NAME = "lshaped"
+#: Before branching, the LP relaxation is solved to this relative gap.
+_ROOT_GAP = 1e-3
 
 
 def obstacle(pool: Pool) -> str | None:
@@ -45,28 +52,71 @@ class _LShaped:
     def __init__(self, search: Search) -> None:
         self.search, self.progress, self.pool = search, search.progress, search.pool
         self.outline = outline = self.pool.outline
-        self.cuts: Cuts = search.memory.setdefault(
-            NAME, Cuts(len(self.pool.p), len(outline.integer))
-        )
-        self.master = (TableMaster if TableMaster.suits(outline) else Master)(search, self.cuts)
-        self.separator = Separator(search, self.cuts)
+        self.cuts = search.evaluator.cuts
+        self.master = (TableMaster if TableMaster.suits(outline) else Master)(search)
+        self.separator = Separator(search)
         self.tree = Tree(search, NAME)
         self.pseudo_costs = PseudoCosts(outline.integer)
         self.settled: set[bytes] = set()
         self.next_heuristic = 1
+        #: Where to look while the cuts give no bound, and how far from there.
+        self.anchor, self.reach = np.clip(np.zeros(len(outline.integer)), *outline.box), 0.0
 
     def run(self) -> None:
         while node := self.tree.pop_best():
+            if self.tree.popped == 1:
+                self.relax(node)
             x = self.tighten(node)
             if x is not None:
                 self.tree.branch(node, *self.pseudo_costs.split(node, x))
             if self.tree.popped >= self.next_heuristic:
                 self.look_for_incumbent(x)
 
+    def relax(self, root: Node) -> None:
+        """Solve the LP relaxation, from a good start. A table of decisions needs only the start."""
+        best = self.progress.best
+        self.anchor = relaxed_start(self.search) if best is None else best.x
+        if isinstance(self.master, TableMaster):
+            self.separator.cut(self.outline.snap(self.anchor))
+            return
+        while (x := self.projection.solve(root.box, self.anchor).x) is not None:
+            if self.separator.has_cut_at(x):
+                return
+            first = self.separator.cut(x)
+            if first.exact:
+                descent = Descent(self.search, self.master, self.separator, first)
+                for bound in descent.bounds(_ROOT_GAP * self.outline.integer.any()):
+                    self.tree.raise_bound(root, bound)
+                self.anchor = descent.center.x
+                return
+            self.anchor = next((s.nearest for s in first.stranded if s.nearest is not None), x)
+
+    @cached_property
+    def projection(self) -> Projection:
+        return Projection(self.search)
+
+    def estimate(self, box: Box) -> Estimate:
+        """The master's answer; where that is unbounded, a point in a region that keeps growing."""
+        if not self.cuts.bounded.all() and not isinstance(self.master, TableMaster):
+            return self.projection.solve(box, self.anchor)
+        estimate = self.master.solve(box)
+        while estimate.unbounded:
+            center = np.clip(self.anchor, *box)
+            self.reach = 2 * max(self.reach, 1.0, np.abs(center).max(initial=0) / 2)
+            if self.reach > FAR:
+                raise Undecided
+            lower = np.where(np.isfinite(box.lower), box.lower, center - self.reach)
+            upper = np.where(np.isfinite(box.upper), box.upper, center + self.reach)
+            x = self.master.solve(Box(lower, upper)).x
+            estimate = self.master.solve(box)
+            if estimate.unbounded and x is not None and not self.separator.has_cut_at(x):
+                return Estimate(-math.inf, x)
+        return estimate
+
     def tighten(self, node: Node) -> Floats | None:
         """Raise the node's bound by cuts. Returns the fractional point to branch on, if any."""
-        while True:
-            bound, x = self.master.solve(node.box)
+        while not self.progress.prunes(node.bound):
+            bound, x, value, _ = self.estimate(node.box)
             self.pseudo_costs.learn(node, bound)
             self.tree.raise_bound(node, bound)
             if x is None or self.progress.prunes(node.bound):
@@ -77,16 +127,17 @@ class _LShaped:
                 return None
             decision = self.outline.snap(x)
             if np.abs(decision - x).max(initial=0) > INTEGRALITY:
-                if not self.separator.cut_fractional(x, node):
+                if not self.separator.cut_fractional(x, value):
                     return x
-            elif not self.cuts.visited(decision):
-                self.separator.cut_decision(decision)
+            elif not self.separator.has_cut_at(decision):
+                self.separator.cut_decision(decision, value)
                 if isinstance(self.master, TableMaster):
                     self.tree.put_back(node)  # Each decision tried counts as a node.
                     return None
             elif not self.settle(decision):
                 # The master cannot get past this point within its tolerance.
                 return x if np.any((decision != x) & self.outline.integer) else None
+        return None
 
     def settle(self, x: Floats) -> bool:
         """Price a decision that the cuts cannot rule out, and say if it could be excluded."""
@@ -101,10 +152,10 @@ class _LShaped:
     def look_for_incumbent(self, fractional: Floats | None) -> None:
         """Best-first search prices decisions late, and a run that is cut short needs one."""
         progress, popped = self.progress, self.tree.popped
-        if fractional is not None and not self.cuts.visited(
+        if fractional is not None and not self.separator.has_cut_at(
             rounded := self.outline.snap(fractional)
         ):
-            self.separator.cut_decision(rounded)
+            self.separator.cut_decision(rounded, -math.inf)
         if (best := self.separator.best_decision) is not None:
             self.next_heuristic = popped + min(3 * popped, 500) if progress.best else 4 * popped
             if progress.best is None or progress.incumbent - best.value > 0.2 * (

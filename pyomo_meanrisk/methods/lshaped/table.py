@@ -10,9 +10,8 @@ import numpy as np
 
 from ..._common import Floats
 from ...problem import Box, Outline
-from ..progress import NOISE
+from ..objective import NOISE
 from ..search import Search
-from .cuts import Cuts
 from .master import Estimate
 
 _MOST_DECISIONS = 2**17
@@ -28,16 +27,17 @@ def decision_count(outline: Outline) -> float:
 class TableMaster:
     """Offers the decision whose cuts promise the most."""
 
-    def __init__(self, search: Search, cuts: Cuts) -> None:
-        self._search, self._cuts = search, cuts
+    def __init__(self, search: Search) -> None:
+        self._search, self._cuts = search, search.evaluator.cuts
         self._lower, upper = search.pool.outline.box
         self._free = np.flatnonzero(self._lower < upper)
         self._shape = tuple((upper - self._lower + 1)[self._free].astype(int))
         self._bounds = np.full(math.prod(self._shape), -math.inf)
         self._feasibility_cuts = 0
-        for row in search.pool.first_stage_rows:
-            values = self._at_all(row[:-2], 0.0)
-            self._bounds[(values < row[-2] - NOISE) | (values > row[-1] + NOISE)] = math.inf
+        rows = search.pool.first_stage
+        for i, (least, most) in enumerate(zip(rows.row_lower, rows.row_upper, strict=True)):
+            values = self._at_all(rows.matrix[[i]].toarray()[0], 0.0)
+            self._bounds[(values < least - NOISE) | (values > most + NOISE)] = math.inf
 
     @staticmethod
     def suits(outline: Outline) -> bool:
@@ -66,15 +66,17 @@ class TableMaster:
             if bound == math.inf:
                 return Estimate(bound, None)
             if (
-                not len(self._cuts)
+                not self._cuts.bounded.all()
                 or self._search.progress.prunes(bound)
                 or self._search.pool.clock.stopped
             ):
                 return Estimate(bound, x)
-            row = self._cuts.aggregate(x, objective.formula, objective.p)
-            values = self._at_all(row[:-1] + objective.outside, row[-1])
+            highest = self._cuts.at(x)
+            q, constant = objective.formula.support(highest.values, objective.p)
+            row = highest.sums(q, np.array([0, len(q)]))[0]
+            values = self._at_all(row[:-1] + objective.outside, row[-1] + constant)
             if values[best] <= bound:
-                return Estimate(bound, x)
+                return Estimate(bound, x, bound)
             np.maximum(bounds, values, out=bounds)
 
     def _at_all(self, slopes: Floats, constant: float) -> Floats:

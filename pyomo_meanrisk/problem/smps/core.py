@@ -50,6 +50,12 @@ class Core:
     #: The name of the vector in each of RHS, RANGES and BOUNDS.
     vectors: dict[str, str] = field(default_factory=dict)
 
+    def number(self, kind: str, row: int, column: int, default: float | None = None) -> float:
+        """One of the entries, rhs, ranges, lower or upper; else `default`, or that of MPS."""
+        key = {"entries": (row, column), "rhs": row, "ranges": row}.get(kind, column)
+        usual = math.inf if kind == "upper" else 0.0
+        return getattr(self, kind).get(key, usual if default is None else default)
+
     def row(self, line: Line, name: str) -> int:
         """The number of the row that `line` names."""
         if name not in self.rows:
@@ -138,10 +144,6 @@ class _Reader:
         # A column between integer markers is binary unless it has a bound of its own.
         for column in core.integer - core.lower.keys() - core.upper.keys():
             core.upper[column] = 1.0
-        # A negative upper bound, with no lower bound given, frees the column below.
-        for column, upper in core.upper.items():
-            if upper < 0:
-                core.lower.setdefault(column, -math.inf)
 
     def _sense(self, line: Line) -> None:
         word = text.keyword(" ".join(line.fields))
@@ -183,10 +185,8 @@ class _Reader:
             core.integer.add(column)
         for name, value in pairs(fields[1:]):
             row, number = core.row(line, name), line.finite(value)
-            if (row, column) in core.entries:
-                raise line.error(f"column {fields[0]!r} has a second entry in row {name!r}.")
-            if row != FREE:
-                core.entries[row, column] = number
+            if row != FREE and core.entries.setdefault((row, column), number) != number:
+                raise line.error(f"column {fields[0]!r} has a second value in row {name!r}.")
 
     def _rhs(self, line: Line) -> None:
         for row, value in self._vector_entries(line, "RHS", self.core.rhs):
@@ -207,8 +207,8 @@ class _Reader:
             self._one_vector(line, section, line.fields[0])
         for name, value in pairs(line.fields[named:]):
             row = self.core.row(line, name)
-            if row in seen:
-                raise line.error(f"row {name!r} has a second entry under {section}.")
+            if row in seen and seen[row] != line.limit(value):
+                raise line.error(f"row {name!r} has a second value under {section}.")
             if row != FREE:
                 yield row, value
 

@@ -2,9 +2,11 @@
 
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 from ..._common import InputError, some_of
 
+_Path = str | PathLike[str]
 _SUFFIXES = {
     "core": (".cor", ".core", ".mps"),
     "time": (".tim", ".time"),
@@ -13,36 +15,71 @@ _SUFFIXES = {
 _ROLE = {suffix: role for role, suffixes in _SUFFIXES.items() for suffix in suffixes}
 
 
-def is_smps(path: str | PathLike[str]) -> bool:
+def is_smps(path: _Path) -> bool:
     """Whether `path` is a folder, has an SMPS suffix, or is the stem of a file that has one."""
     path = Path(path).expanduser()
     return path.is_dir() or _split(path)[1] is not None or bool(_with_stem(path.parent, path.name))
 
 
-def locate(path: str | PathLike[str]) -> tuple[Path, Path, Path]:
-    """The core, time and stoch files, given their stem, one of them, or their folder."""
+class Files(NamedTuple):
+    """The files of one problem."""
+
+    core: Path
+    time: Path
+    stoch: Path
+
+
+def locate(path: _Path, core: _Path | None = None, time: _Path | None = None) -> Files:
+    """The files, given their stem, one of them, or their folder; `core` and `time` if named."""
     path = Path(path).expanduser()
-    stem, role = _split(path)
-    if found := _with_stem(path.parent, path.name):
+    folder, (stem, role) = path.parent, _split(path)
+    found = {r: Path(p).expanduser() for r, p in (("core", core), ("time", time)) if p is not None}
+    if _with_stem(folder, path.name):
         stem = path.name
     elif path.is_dir():
-        found, stem = _listing(path), "*"
-        stems = sorted({_split(file)[0] for file in found})
-        if len(found) > len(_SUFFIXES) and len(stems) > 1:
-            raise InputError(f"{path} holds several SMPS problems ({some_of(stems)}). Name one.")
-    elif role is not None and path.exists():
-        found = [path, *(f for f in _with_stem(path.parent, stem) if _split(f)[1] != role)]
+        folder, stem = path, ""
+    elif path.exists() and (role or found):
+        found = {"stoch" if role in (None, *found) else str(role): path, **found}
     else:
         raise InputError(f"{path}: no such SMPS file, stem or folder.")
+    for role in ("stoch", "core", "time"):
+        if role not in found:
+            stems = [stem, *(_split(file)[0] for file in found.values())]
+            found[role] = _only(path, role, stem, _candidates(folder, role, stems))
+    return Files(**found)
 
-    def pick(role: str) -> Path:
-        for file in found:
+
+def _candidates(folder: Path, role: str, stems: list[str]) -> list[Path]:
+    """The files that could play `role`: those with one of the `stems`, or else of a like name."""
+    for stem in stems:
+        for file in _with_stem(folder, stem):
             if _split(file)[1] == role:
-                return file
-        wanted = " or ".join(stem + suffix for suffix in _SUFFIXES[role])
-        raise InputError(f"{path}: the {role} file is missing (looked for {wanted}).")
+                return [file]
+    # Reversed, so that of the files of one stem the first counts.
+    files = {_split(f)[0].lower(): f for f in reversed(_listing(folder)) if _split(f)[1] == role}
+    stem = next(filter(None, stems), "").lower()
+    if role != "stoch":
+        alike = sorted((other for other in files if _extends(stem, other)), key=len)[-1:]
+        return [files[other] for other in alike or sorted(files)]
+    # A stoch file of another stem may have a core of its own.
+    cores = {_split(f)[0].lower() for f in _listing(folder) if _split(f)[1] == "core"} - {stem}
+    return [files[other] for other in sorted(files) if not stem or not cores or _extends(other, stem)]
 
-    return pick("core"), pick("time"), pick("stoch")
+
+def _extends(stem: str, shorter: str) -> bool:
+    """As storm-125 extends storm, and rand10 does not extend rand1."""
+    return stem.startswith(shorter) and not stem[len(shorter) - 1 : len(shorter) + 1].isdigit()
+
+
+def _only(path: Path, role: str, stem: str, files: list[Path]) -> Path:
+    if len(files) == 1:
+        return files[0]
+    advice = "Name one" + ("." if role == "stoch" else f" with --{role} (or {role}=).")
+    if files:
+        names = some_of(file.name for file in files)
+        raise InputError(f"{path}: there are several {role} files ({names}). {advice}")
+    wanted = " or ".join((stem or "*") + suffix for suffix in _SUFFIXES[role])
+    raise InputError(f"{path}: the {role} file is missing (looked for {wanted}). {advice}")
 
 
 def _split(path: Path) -> tuple[str, str | None]:

@@ -23,6 +23,16 @@ class Periods:
     def __contains__(self, name: str) -> bool:
         return text.keyword(name) in self.names
 
+    def joined(self, line: Line) -> Line:
+        """`line`, with a period's name that has spaces as one field."""
+        for name in self.names:
+            if " " in name:
+                fields, size = line.fields, name.count(" ") + 1
+                for k in range(2, len(fields)):
+                    if text.keyword(" ".join(fields[k : k + size])) == name:
+                        return line._replace(fields=[*fields[:k], name, *fields[k + size :]])
+        return line
+
 
 def read_periods(path: Path, core: Core) -> Periods:
     """Read a time file, implicit or explicit.
@@ -31,7 +41,7 @@ def read_periods(path: Path, core: Core) -> Periods:
     """
     lines: dict[str, list[Line]] = {"PERIODS": [], "ROWS": [], "COLUMNS": []}
     section, last = "", Line(path, 1, [], None)
-    for line in text.read(path, _SECTIONS):
+    for line in text.read(path, _SECTIONS, needs_end=False):
         section = line.header or section
         if line.header == "PERIODS":
             last = line
@@ -50,18 +60,26 @@ def read_periods(path: Path, core: Core) -> Periods:
         )
     if len(periods) < 2:
         raise (periods or [last])[-1].error("PERIODS must list two stages.")
-    names = tuple(text.keyword(line.fields[-1]) for line in periods)
+    explicit = bool(lines["ROWS"] or lines["COLUMNS"])
+    names = tuple(_period(line, core, explicit) for line in periods)
     if names[0] == names[1]:
         raise periods[1].error("both periods have the same name.")
-    if lines["ROWS"] or lines["COLUMNS"]:
+    if explicit:
         return Periods(names, _explicit(core, names, lines))
     return Periods(names, _implicit(core, periods))
+
+
+def _period(line: Line, core: Core, explicit: bool) -> str:
+    """The name, spaces and all, that follows a period's first column and row if it has them."""
+    fields = line.fields
+    starts = len(fields) > 2 and (not explicit or fields[0] in core.columns)
+    return text.keyword(" ".join(fields[2:] if starts else fields))
 
 
 def _implicit(core: Core, periods: list[Line]) -> list[int]:
     starts = []
     for line in periods:
-        line.expect("a column, a row and a period", 3)
+        line.expect("a column, a row and a period", max(len(line.fields), 3))
         starts.append(core.column(line, line.fields[0]))
         core.row(line, line.fields[1])
     if starts[0] != 0:
@@ -78,10 +96,10 @@ def _explicit(core: Core, names: tuple[str, ...], lines: dict[str, list[Line]]) 
     stage: dict[int, int] = {}
     for section in ("ROWS", "COLUMNS"):
         for line in lines[section]:
-            line.expect("a name and a period", 2)
-            name, period = line.fields[0], text.keyword(line.fields[1])
+            line.expect("a name and a period", max(len(line.fields), 2))
+            name, period = line.fields[0], text.keyword(" ".join(line.fields[1:]))
             if period not in names:
-                raise line.error(f"unknown period {line.fields[1]!r}.")
+                raise line.error(f"unknown period {' '.join(line.fields[1:])!r}.")
             if section == "ROWS":
                 core.row(line, name)
             elif stage.setdefault(core.column(line, name), names.index(period)) != names.index(

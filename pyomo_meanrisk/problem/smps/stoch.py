@@ -83,12 +83,10 @@ class _Reader:
                 if section in handlers:
                     self._open(line)
             elif section in handlers:
-                handlers[section](line)
+                handlers[section](self.periods.joined(line))
             else:
                 raise line.error(f"expected SCENARIOS, INDEP or BLOCKS, got {line.fields[0]!r}.")
-        if not self.factors:
-            raise line.error("the file states no scenario or distribution.")
-        return list(self.factors.values())
+        return list(self.factors.values()) or [Factor("", line, [Outcome("", 1.0)])]
 
     def _open(self, line: Line) -> None:
         words = [word.upper() for word in line.fields[1:]]
@@ -160,17 +158,13 @@ class _Reader:
             other = self.factor_of.setdefault(place, factor)
             if other is not factor:
                 raise line.error(f"this number is random already, from line {other.line.number}.")
-            if place in outcome.changes:
-                raise line.error("this number is stated twice in one outcome.")
-            outcome.changes[place] = (
-                value if self.mode == "REPLACE" else self._combine(line, place, value)
-            )
+            value = value if self.mode == "REPLACE" else self._combine(line, place, value)
+            if outcome.changes.setdefault(place, value) != value:
+                raise line.error("this number has a second value in one outcome.")
 
     def _combine(self, line: Line, place: Place, value: float) -> float:
         """ADD and MULTIPLY act on the core's value."""
-        kind, row, column = place
-        key = {"entries": (row, column), "rhs": row, "ranges": row}.get(kind, column)
-        base = getattr(self.core, kind).get(key, math.inf if kind == "upper" else 0.0)
+        base = self.core.number(*place)
         result = base + value if self.mode == "ADD" else base * value
         if not (math.isfinite(result) or result == base):
             raise line.error(

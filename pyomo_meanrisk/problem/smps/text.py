@@ -1,15 +1,15 @@
 """The one place where the bytes of an SMPS file become lines of fields."""
 
 import codecs
-import gzip
+import io
 import math
 import re
-import zlib
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ..._common import InputError
+from ..._common import InputError, logger
+from ..._reading import numbered_lines, read_bytes
 
 #: MPS writes infinity as a large number; solvers read anything from here on that way.
 _INFINITE = 1e20
@@ -77,14 +77,17 @@ def keyword(field: str) -> str:
     return field.strip("'\"").upper()
 
 
-def read(path: Path, sections: Collection[str]) -> Iterator[Line]:
-    """The lines of a file up to ENDATA, whose headers must be among `sections`."""
+def read(path: Path, sections: Collection[str], needs_end: bool = True) -> Iterator[Line]:
+    """The lines of a file up to ENDATA, whose headers must be among `sections`.
+
+    Without `needs_end`, a missing ENDATA is only warned of: a cut would show in the content.
+    """
     line, ended = Line(path, 1, [], None), False
-    for number, text in enumerate(re.split(r"\r\n|\r|\n", _decode(path)), 1):
+    for number, text in numbered_lines(_decode(path)):
         fields = text.split()
         if not fields or text.startswith("*") or fields[0] == "*":
             continue
-        word = fields[0].upper()
+        word, first = fields[0].upper(), not line.fields
         line = Line(path, number, fields, None)
         if ended:
             raise line.error("there is more after ENDATA.")
@@ -92,45 +95,45 @@ def read(path: Path, sections: Collection[str]) -> Iterator[Line]:
         flush = not text[0].isspace()
         if word == "ENDATA" and len(fields) == 1:
             ended = True
-        elif word in sections and (len(fields) == 1 or (flush and not _is_data(word, fields))):
+        elif word in sections and (first or _is_header(word, fields, flush)):
             yield line._replace(header=word)
         elif flush and (word in _UNSUPPORTED or (len(fields) == 1 and word not in SENSES)):
             raise line.error(f"the section {fields[0]!r} is unknown or not supported.")
         else:
             yield line
-    if not ended:
+    if not ended and needs_end:
         raise line.error("the file ends without ENDATA: it is empty or truncated.")
+    if not ended:
+        logger.warning("%s ends without ENDATA.", path)
 
 
 #: The words of an OBJSENSE section, and the sign that turns the objective into a cost.
 SENSES = {"MIN": 1, "MINIMIZE": 1, "MAX": -1, "MAXIMIZE": -1}
+_QUALIFIERS = {*SENSES, "DISCRETE", "REPLACE", "ADD", "MULTIPLY", "IMPLICIT", "EXPLICIT", "LP", "IP"}
 _UNSUPPORTED = {
     *("SOS", "QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "INDICATORS"),
     *("CHANCE", "ICC", "DISTRIB", "SIMPLE", "ROBUST", "PLINQUAD", "NODES", "LINTR"),
 }
 
 
-def _is_data(word: str, fields: list[str]) -> bool:
-    """A vector may be named after its section, as in ``RHS demand 5``."""
-    return word in ("RHS", "RANGES", "BOUNDS") and len(fields) > 2
+def _is_header(word: str, fields: list[str], flush: bool) -> bool:
+    """Whether a line that begins with a section's name opens that section."""
+    if all(field.upper() in _QUALIFIERS for field in fields[1:]):
+        return True
+    # A vector may be named after its section, as in ``RHS demand 5``.
+    return flush and not (word in ("RHS", "RANGES", "BOUNDS") and len(fields) > 2)
 
 
 def _decode(path: Path) -> str:
-    try:
-        data = path.read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            data = gzip.decompress(data)
-    except (OSError, EOFError, zlib.error) as error:
-        cause = getattr(error, "strerror", None) or f"a damaged or truncated gzip file ({error})"
-        raise InputError(f"{path} cannot be read: {cause}.") from None
+    data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    if encoding is not None:
-        text = data.decode(encoding, errors="replace")
+    if encoding is not None or data.isascii():
+        text = data.decode(encoding or "ascii", errors="replace")
     else:
         # Line by line, so that a Latin-1 comment does not change how UTF-8 names are read.
-        text = "".join(map(_decode_line, data.splitlines(keepends=True)))
+        text = "".join(map(_decode_line, io.BytesIO(data)))
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 

@@ -1,7 +1,6 @@
-"""HiGHS, called directly: the default solver, and the one for warm-started LPs."""
+"""HiGHS, called directly: the default solver."""
 
 import math
-import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,12 +9,18 @@ import numpy as np
 from highspy import HighsModelStatus as Status
 from highspy._core import _Highs
 
-from .._common import Floats, InputError, Integers
-from ..problem import Program
-from .clock import Clock
+from ..._common import InputError, logger
+from ...problem import Program
+from ..clock import Clock
 from .solver import INFEASIBLE, Monitor, Request, Solution, Solver
 
-_QUIET = {"output_flag": False, "threads": 1}
+#: Entries up to this size are dropped. It is the least that HiGHS allows.
+TINY = 1e-12
+_DEFAULTS = {"output_flag": False, "threads": 1, "small_matrix_value": TINY}
+#: Options that are left out. With these, callbacks would report scaled figures as bounds...
+_NEEDLESS = ("user_objective_scale", "user_bound_scale")
+#: ...and these are refused, since a scenario's answer would no longer mean what it says.
+_UNSAFE = ("objective_bound", "objective_target", "solve_relaxation")
 # HiGHS's defaults suit one large MILP. On a small one these steps cost more than the search.
 SMALL_MILP = {
     "mip_heuristic_run_feasibility_jump": False,
@@ -32,10 +37,7 @@ _Callback = highspy.cb.HighsCallbackType
 
 
 class Highs(Solver):
-    """Solves MILPs on one instance a thread.
-
-    A MILP solve keeps nothing for the next, so an instance a scenario would only cost memory.
-    """
+    """Solves each program on an instance of its own: a MILP solve keeps nothing for the next."""
 
     threaded = True
 
@@ -44,26 +46,25 @@ class Highs(Solver):
         self._options = dict(options or {})
         #: HiGHS refuses a run whose count differs from that of earlier runs on the same thread.
         self.threads = self._options.get("threads", 1)
-        self._local = threading.local()
         self._running: set[_Highs] = set()
         for name, value in self._options.items():
-            if _instance({}).setOptionValue(name, value) == highspy.HighsStatus.kError:
+            if instance({}).setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise InputError(f"HiGHS has no option {name!r} that takes the value {value!r}.")
+            if name in _UNSAFE:
+                raise InputError(f"HiGHS's option {name!r} would void the bound. Leave it out.")
+        for name in self._options.keys() & _NEEDLESS:
+            logger.warning("HiGHS's option %r is left out: the problem is scaled already.", name)
+            del self._options[name]
 
     def attempt(self, program: Program, request: Request) -> Solution:
         if request.monitor is not None:
             # The bound is short by about the feasibility tolerance, which a tiny gap cannot bear.
-            highs = _instance({"mip_feasibility_tolerance": 1e-8} if request.gap < 5e-7 else {})
+            highs = instance({"mip_feasibility_tolerance": 1e-8} if request.gap < 5e-7 else {})
             _attach(highs, request.monitor, bool(program.integer.any()))
-        elif request.precise:
-            highs = _instance({"mip_feasibility_tolerance": 1e-9})
         elif request.cautious:
-            highs = _instance({"presolve": "off"})
+            highs = instance({"presolve": "off"})
         else:
-            # A limit for each solve needs a clock that starts at zero.
-            if not hasattr(self._local, "highs") or "time_limit" in self._options:
-                self._local.highs = _instance(SMALL_MILP)
-            highs = self._local.highs
+            highs = instance(SMALL_MILP)
             # Sub-MIP heuristics repay their cost only on the hard programs that come back
             # without a node limit.
             for name in ("mip_heuristic_run_rins", "mip_heuristic_run_rens"):
@@ -72,15 +73,16 @@ class Highs(Solver):
         nodes = {"mip_max_nodes": min(request.node_limit or highspy.kHighsIInf, highspy.kHighsIInf)}
         for name, value in (gaps | nodes | self._options).items():
             highs.setOptionValue(name, value)
-        _load(highs, program)
-        status = self.run(highs, cancellable=request.monitor is None)
+        if not load(highs, program):
+            return Solution()
+        status = self.run(highs, request.seconds, cancellable=request.monitor is None)
         return _solution(highs, status, program)
 
-    def run(self, highs: _Highs, cancellable: bool = True) -> Status:
+    def run(self, highs: _Highs, seconds: float = math.inf, cancellable: bool = True) -> Status:
         """Run an instance until it ends or the clock stops."""
         if self.clock.stopped:
             return Status.kNotset
-        seconds = min(self.clock.remaining, float(self._options.get("time_limit", math.inf)))
+        seconds = min(seconds, self.clock.remaining, float(self._options.get("time_limit", math.inf)))
         # An instance's clock counts all its runs.
         highs.setOptionValue("time_limit", seconds + highs.getRunTime())
         if cancellable:
@@ -96,67 +98,24 @@ class Highs(Solver):
             _cancel(highs)
 
     def close(self) -> None:
-        self._local = threading.local()
+        """Instances end with their calls."""
 
 
-class Lp:
-    """An LP that lives in its own instance, so that each solve starts from the last basis."""
-
-    def __init__(self, solver: Highs, program: Program) -> None:
-        self._solver = solver
-        self._highs = _instance({"presolve": "off", "threads": solver.threads})
-        _load(self._highs, program.relaxed())
-
-    def set_bounds(self, columns: Integers, lower: Floats, upper: Floats) -> None:
-        """Change the bounds of some columns."""
-        self._highs.changeColsBounds(len(columns), columns, lower, upper)
-
-    def add_rows(self, rows: Floats, lower: Floats) -> None:
-        """Append  rows · (the leading columns) ≥ lower."""
-        at, columns = np.nonzero(rows)
-        starts, count = np.searchsorted(at, np.arange(len(rows))), len(lower)
-        self._highs.addRows(
-            count, lower, np.full(count, np.inf), len(at), starts, columns, rows[at, columns]
-        )
-
-    def delete_rows(self, rows: Integers) -> None:
-        """Remove rows; later ones move up."""
-        self._highs.deleteRows(len(rows), rows)
-
-    def solve(self) -> Solution:
-        """Solve the LP. Here `unbounded` may also mean infeasible."""
-        highs = self._highs
-        status = self._solver.run(highs)
-        if status not in (Status.kOptimal, Status.kInfeasible, Status.kUnbounded):
-            highs.clearSolver()
-            status = self._solver.run(highs)
-        if status != Status.kOptimal:
-            return (
-                INFEASIBLE
-                if status == Status.kInfeasible
-                else Solution(unbounded=status in _UNBOUNDED)
-            )
-        self._last = highs.getSolution()
-        return Solution(highs.getObjectiveValue(), np.array(self._last.col_value))
-
-    def reduced_costs(self) -> Floats:
-        """The column duals of the last optimal solve."""
-        return np.array(self._last.col_dual)
-
-    def row_values(self) -> Floats:
-        """The row activities of the last optimal solve."""
-        return np.array(self._last.row_value)
-
-
-def _instance(options: Mapping[str, Any]) -> _Highs:
+def instance(options: Mapping[str, Any]) -> _Highs:
+    """A quiet HiGHS on one thread."""
     # The bare class: `highspy.Highs` refers to itself, and so outlives its use by a whole GC cycle.
     highs = _Highs()
-    for name, value in {**_QUIET, **options}.items():
+    for name, value in {**_DEFAULTS, **options}.items():
         highs.setOptionValue(name, value)
     return highs
 
 
-def _load(highs: _Highs, program: Program) -> None:
+def load(highs: _Highs, program: Program) -> bool:
+    """Pass a program to an instance, and say if it was taken.
+
+    The warning is of entries that were dropped or of bounds that cross. The first is judged when
+    scenarios are loaded, by `trouble_in`, and the second shows as infeasibility.
+    """
     matrix = program.matrix
     status = highs.passModel(
         *(matrix.shape[1], matrix.shape[0], matrix.nnz),
@@ -164,12 +123,7 @@ def _load(highs: _Highs, program: Program) -> None:
         *(program.cost, program.lower, program.upper, program.row_lower, program.row_upper),
         *(matrix.indptr, matrix.indices, matrix.data, program.integer.astype(np.int32)),
     )
-    if status == highspy.HighsStatus.kError:
-        largest = np.abs(matrix.data).max(initial=0)
-        raise InputError(
-            f"HiGHS refuses the model's numbers: its largest coefficient is {largest:g}, and it "
-            "takes none from 1e15 on, nor a bound that no finite value can meet."
-        )
+    return status != highspy.HighsStatus.kError
 
 
 def _cancel(highs: _Highs) -> None:

@@ -2,14 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._common import Floats
-from ..problem import Program
+from ..._common import Floats
+from ...problem import Program
+
+#: How deep to branch on whole variables that a solver leaves just short of whole.
+_MOST_SPLITS = 8
 
 
 class Solution(NamedTuple):
@@ -70,8 +73,18 @@ class Request:
     monitor: Monitor | None = None
     #: Set on a second attempt, which should differ from the first.
     cautious: bool = False
-    #: Asks for the tightest tolerance on whole numbers.
-    precise: bool = False
+    #: Where to give up, if the clock allows that long.
+    seconds: float = math.inf
+
+    @property
+    def limited(self) -> bool:
+        """Whether an answer may be cut short on purpose."""
+        return self.monitor is not None or self.seconds < math.inf
+
+    def for_a_part(self) -> "Request":
+        """The same for a part of the program, whose bounds say nothing of the whole."""
+        monitor = self.monitor and replace(self.monitor, on_bound=lambda _bound, _nodes: None)
+        return replace(self, key=None, monitor=monitor)
 
 
 class Solver(ABC):
@@ -93,34 +106,46 @@ class Solver(ABC):
         """Release what the solver holds."""
 
     def solve(self, program: Program, request: Request) -> Solution:
-        """Solve `program`, with a second attempt if the first has no full answer."""
+        """Solve `program`. Any values are whole where they must be, and checked against its rows."""
+        return self._solve(program, request, _MOST_SPLITS)
+
+    def _solve(self, program: Program, request: Request, splits: int) -> Solution:
+        solution = self._answer(program, request)
+        if (z := solution.values) is None or solution.unbounded:
+            return solution
+        whole = program.rounded(z)
+        broken = program.broken_rows(whole)
+        if not len(broken) and _closes(program, whole, z, request):
+            return solution._replace(values=whole)
+        # Behind a big coefficient, a binary of 1e-7 lets a real flow through for free.
+        mended = self._answer(program.with_integers_fixed(z), Request()).values
+        mended = whole if mended is None else program.rounded(mended)
+        solution = solution._replace(values=None if len(program.broken_rows(mended)) else mended)
+        leaning = abs(program.matrix[broken]).sum(axis=0) * np.abs(whole - z) * program.integer
+        settled = solution.values is not None and _closes(program, mended, z, request)
+        if settled or not splits or not leaning.any():
+            return solution
+        column = int(np.argmax(leaning))
+        parts = [
+            self._solve(part, request.for_a_part(), splits - 1)
+            for part in _split(program, column, whole[column])
+        ]
+        found = [part.values for part in (solution, *parts) if part.values is not None]
+        return solution._replace(
+            bound=max(solution.bound, min(part.bound for part in parts)),
+            values=min(found, key=lambda values: program.cost @ values, default=None),
+        )
+
+    def _answer(self, program: Program, request: Request) -> Solution:
+        """One call, and a second if the first has no full answer."""
         if (program.lower > program.upper).any():
             return INFEASIBLE
         solution = self.attempt(program, request)
-        if not solution.complete and request.monitor is None:
+        if not solution.complete and not request.limited:
             again = self.attempt(program, Request(request.gap, request.absolute_gap, cautious=True))
             found = solution.values if again.values is None else again.values
             solution = again._replace(bound=max(solution.bound, again.bound), values=found)
-        if solution.unbounded:
-            return self._confirm_unbounded(program)
-        return solution
-
-    def solve_for_point(self, program: Program, request: Request) -> Solution:
-        """`solve`, with values that are whole where they must be, and feasible as such."""
-        solution = self.solve(program, request)
-        if solution.values is not None and _leans_on_tolerance(program, solution.values):
-            precise = self.attempt(program, replace(request, precise=True))
-            solution = precise if precise.complete else solution
-        if solution.values is None:
-            return solution
-        return solution._replace(values=self.mended(program, solution.values))
-
-    def mended(self, program: Program, z: Floats) -> Floats | None:
-        """`z` rounded, with its continuous part solved again if that no longer fits."""
-        if not _leans_on_tolerance(program, z):
-            return program.rounded(z)
-        again = self.solve(program.with_integers_fixed(z), Request()).values
-        return None if again is None else program.rounded(again)
+        return self._confirm_unbounded(program) if solution.unbounded else solution
 
     def _confirm_unbounded(self, program: Program) -> Solution:
         """With rational data, a feasible program whose relaxation is unbounded is unbounded."""
@@ -130,7 +155,16 @@ class Solver(ABC):
         return Solution(values=point.values, unbounded=point.values is not None)
 
 
-def _leans_on_tolerance(program: Program, z: Floats) -> bool:
-    """Behind a big coefficient, a binary of 1e-7 lets a real flow through for free."""
-    whole = program.rounded(z)
-    return bool(np.abs(whole - z).max(initial=0) > 1e-13) and not program.admits(whole)
+def _closes(program: Program, checked: Floats, z: Floats, request: Request) -> bool:
+    """Whether the `checked` point is as good as the solver's own, `z`."""
+    cost = program.cost @ z
+    return bool(program.cost @ checked - cost <= 1e-7 + max(request.gap / 10, 1e-9) * abs(cost))
+
+
+def _split(program: Program, column: int, value: float) -> Iterator[Program]:
+    """The programs in which a whole variable is at `value`, below it, and above it."""
+    lowest, highest = program.lower[column], program.upper[column]
+    for limits in ((value, value), (lowest, value - 1), (value + 1, highest)):
+        lower, upper = program.lower.copy(), program.upper.copy()
+        lower[column], upper[column] = limits
+        yield replace(program, lower=lower, upper=upper)

@@ -1,15 +1,17 @@
 """The Lagrangian subproblem (24), for one scenario or for a group that shares its first stage."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from .._common import Flags, Floats
-from ..measures import Formula
-from ..problem import Box, Joined, Program
-from .solver import Request, Solver
+from ..._common import Flags, Floats
+from ...measures import Formula
+from ...problem import Box, Joined, Program
+from ..share import Share
+from ..solvers import Request, Solver
+from ..task import Span, Task
 
 
 class Proposals(NamedTuple):
@@ -39,12 +41,51 @@ class Subproblem(NamedTuple):
     relaxed: bool = False
 
 
+@dataclass(frozen=True)
+class Lagrange(Task[Proposals, Proposals]):
+    """Solve the subproblems of the `chosen` groups."""
+
+    common: Subproblem
+    #: By scenario.
+    slopes: Floats
+    #: By group, like `chosen`.
+    multipliers: Floats
+    chosen: Flags
+
+    def for_rank(self, span: Span) -> "Lagrange":
+        by_group = self.multipliers[span.groups], self.chosen[span.groups]
+        return Lagrange(self.common, self.slopes[span.scenarios], *by_group)
+
+    def run(self, share: Share) -> Proposals:
+        starts, groups = share.holding.group_starts, share.kept(_groups)
+
+        def solve(g: int) -> Proposals:
+            with share.naming(starts[g]):
+                slopes = self.slopes[starts[g] : starts[g + 1]]
+                return groups[g].solve(self.common, slopes, self.multipliers[g])
+
+        first, none = len(self.common.box.lower), np.zeros(0)
+        empty = Proposals(none, np.zeros((0, first)), none, none > 0)
+        return self.join([empty, *share.map(solve, np.flatnonzero(self.chosen).tolist())])
+
+    def join(self, parts: list[Proposals]) -> Proposals:
+        return Proposals(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _groups(share: Share) -> list["Group"]:
+    holding, groups = share.holding, []
+    for start, end in pairwise(holding.group_starts):
+        share.clock.check()
+        joined = Joined.of(holding.select(np.arange(start, end)), holding.outline.box)
+        groups.append(Group(share.solver, joined, holding.p[start:end]))
+    return groups
+
+
 class Group:
     """Minimizes  separable(f) + slopes·f + multipliers·x  over its scenarios."""
 
-    def __init__(self, solver: Solver, programs: Sequence[Program], p: Floats, first: int) -> None:
-        self._solver, self._p, self._first = solver, p, first
-        self._joined = Joined.of(programs, first)
+    def __init__(self, solver: Solver, joined: Joined, p: Floats) -> None:
+        self._solver, self._joined, self._p, self._first = solver, joined, p, int(joined.starts[0])
         self._built: tuple[Formula, Program] | None = None
 
     def solve(self, common: Subproblem, slopes: Floats, multipliers: Floats) -> Proposals:
@@ -72,7 +113,6 @@ class Group:
         if ray is not None:
             x, costs = ray[:first], joined.scenario_costs(ray) - joined.offsets
         elif z is not None:
-            z = program.rounded(z)
             x, costs = z[:first], joined.scenario_costs(z)
         return Proposals(
             np.array([scale * solution.bound]), x[None], costs, np.array([ray is not None])

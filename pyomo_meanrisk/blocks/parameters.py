@@ -1,0 +1,148 @@
+"""A block's numbers: they can be set on the block, and follow the model's mutable Params."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.expression import ScalarExpression
+from pyomo.core.base.param import IndexedParam
+from pyomo.core.base.units_container import UnitsError
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
+
+from .._common import InputError, finite_number
+from ..measures import checked_total
+from . import arguments
+
+
+def number_of(what: str, given: Any) -> Any:
+    """The present value of a number, a Param, or an expression of Params."""
+    if not _is_pyomo(given):
+        return given
+    for variable in identify_variables(given):
+        raise InputError(f"{what} must be a number or a Param, not the variable {variable}.")
+    if (value := pyo.value(given, exception=False)) is None:
+        raise InputError(f"{what} is missing: {given} has no value.")
+    return value
+
+
+def units_of(expression: Any) -> Any:
+    """The units of an expression, or None if it has none or inconsistent ones."""
+    # Pyomo loads pint with the first unit, so without it there are none.
+    if sys.modules.get("pint") is None or not _is_pyomo(expression):
+        return None
+    try:
+        units = pyo.units.get_units(expression)
+    except UnitsError:
+        return None
+    return None if units is None or str(units) == "dimensionless" else units
+
+
+def in_units(what: str, given: Any, units: Any) -> Any:
+    """`given`, converted to `units` if it has some of its own, and else taken to be in them."""
+    if units is None:
+        return given
+    if units_of(given) is None:
+        return given * units
+    try:
+        return pyo.units.convert(given, to_units=units)
+    except UnitsError:
+        raise InputError(f"{what} is in {units_of(given)}, but the costs are in {units}.") from None
+
+
+def parameter(name: str, given: Any, units: Any) -> Any:
+    """The component for one of the measure's parameters."""
+    if _changes(given):
+        return Follower(expr=in_units(name, given, units))
+    value = float(pyo.value(in_units(name, given, units)))
+    return pyo.Param(
+        mutable=True, within=pyo.Any, initialize=value, validate=_Check(name), units=units
+    )
+
+
+class Follower(ScalarExpression):
+    """A parameter that follows the model's Params, until it is given a value of its own.
+
+    It is read and set like the Param that a block has for a plain number.
+    """
+
+    def set_value(self, expr: Any) -> None:
+        if hasattr(self, "_args_"):  # Not the call that constructs it.
+            name = self.local_name
+            expr = in_units(name, expr, units_of(self.expr))
+            _Check(name)(self.parent_block(), number_of(name, expr))
+        super().set_value(expr)
+
+    value = property(pyo.value, set_value)
+
+
+@dataclass
+class _Check:
+    """Validates a parameter by the measure's own rules. A class, so that it pickles."""
+
+    name: str
+
+    def __call__(self, block: Any, value: Any) -> bool:
+        replace(block._measure, **{**block._values(), self.name: value})
+        return True
+
+
+def add_probabilities(block: Any, given: Mapping[Any, Any]) -> None:
+    """Add ``probability``, and for the block's expressions ``_p`` and its sum ``_total``."""
+    values = [_probability(*item) for item in given.items()]
+    total = checked_total(values, list(given))
+    if any(map(_changes, given.values())):
+        block._p = pyo.Expression(block.scenarios, initialize=given)
+        block._total = pyo.Expression(expr=pyo.quicksum(block._p.values()))
+    else:
+        shares = {key: value / total for key, value in zip(given, values, strict=True)}
+        block._p = pyo.Param(block.scenarios, initialize=shares, mutable=True)
+        block._total = pyo.Param(initialize=1.0, mutable=True)
+    block.probability = Probabilities(block.scenarios, default=_current)
+
+
+class Probabilities(IndexedParam):
+    """Reads as plain numbers, at their present values, and passes new ones on to the block."""
+
+    def __setitem__(self, key: Any, given: Any) -> None:
+        block, value = self.parent_block(), _probability(key, given)
+        if value < 0:
+            raise InputError(f"The probability of scenario {key!r} is negative ({value:g}).")
+        if block._total.ctype is pyo.Param:
+            block._total.value += value - block._p[key].value
+            given = value
+        block._p[key] = given
+
+    def store_values(self, new_values: Any, check: bool = True) -> None:
+        """Set some or all of the probabilities."""
+        if not isinstance(new_values, Mapping):
+            block = self.parent_block()
+            new_values = arguments.by_scenario(block, "probability", new_values, list(self))
+        for key, value in new_values.items():
+            self[key] = value
+
+    set_value = store_values
+
+
+def _current(block: Any, *key: Any) -> float:
+    index = key if len(key) > 1 else key[0]
+    return _probability(index, block._p[index])
+
+
+def _probability(key: Any, given: Any) -> float:
+    what = f"The probability of scenario {key!r}"
+    if given is None:
+        raise InputError(f"{what} is missing.")
+    return finite_number(what, number_of(what, given))
+
+
+def _changes(given: Any) -> bool:
+    """Whether `given` holds a mutable Param, or a named expression, which can be set as well."""
+    return _is_pyomo(given) and (
+        given.is_potentially_variable() or any(True for _ in identify_mutable_parameters(given))
+    )
+
+
+def _is_pyomo(given: Any) -> bool:
+    return hasattr(given, "is_potentially_variable")

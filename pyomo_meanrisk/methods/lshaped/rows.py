@@ -1,0 +1,65 @@
+"""An LP over the first stage, with rows that come and go."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from ..._common import Floats
+from ...problem import Program
+from ...subproblems import Pool
+from ..cuts import Cuts
+import os
+
+#: A row that has been slack in this many solves is dropped; the store can bring it back.
+_IDLE = int(os.environ.get("IDLE",20))
+#: What is left of a slope that should be 0, relative to the largest.
+_ROUNDING = 1e-11
+
+
+class Rows:
+    """The LP's leading columns are the first stage. Added rows that stay slack are dropped."""
+
+    def __init__(self, pool: Pool, program: Program, cuts: Cuts) -> None:
+        self.lp, self._fixed = pool.lp(program, presolve="off"), len(program.row_lower)
+        self._outline, self._cuts, self._taken = pool.outline, cuts, 0
+        self._lower, self._idle = np.zeros(0), np.zeros(0)
+
+    def add(self, rows: Floats, lower: Floats, lasting: bool = False) -> bool:
+        """Add  rows · (the leading columns) ≥ lower, and say if there is a new row now."""
+        if not len(lower):
+            return False
+        (lowest, highest), on_x = self._outline.box, rows[:, : len(self._outline.integer)]
+        # HiGHS would drop such an entry as if its variable were 0, which need not be valid.
+        tiny = np.abs(on_x) < _ROUNDING * np.abs(on_x).max(axis=1, keepdims=True, initial=1)
+        reach = np.nan_to_num(np.where(on_x > 0, highest, lowest), posinf=0, neginf=0)
+        lower = lower - (on_x * reach * tiny).sum(axis=1)
+        on_x[tiny] = 0
+        shrink = np.maximum(np.abs(rows).max(axis=1) / 1e9, 1)
+        if not self.lp.add_rows(sparse.csr_array(rows / shrink[:, None]), lower := lower / shrink):
+            return False
+        self._lower = np.append(self._lower, lower)
+        self._idle = np.append(self._idle, np.full(len(lower), math.nan if lasting else 0.0))
+        return True
+
+    def take_feasibility_cuts(self) -> None:
+        """Add those that are new."""
+        new, self._taken = self._cuts.feasibility[self._taken :], len(self._cuts.feasibility)
+        if new:
+            rows = np.array(new)
+            self.add(-rows[:, :-1], rows[:, -1], lasting=True)
+
+    def exclude(self, x: Floats) -> None:
+        """Cut off one binary decision."""
+        lower, upper = self._outline.box
+        signs = np.where(lower == upper, 0, np.where(x == upper, -1.0, 1.0))
+        self.add(signs[None], np.array([1 + signs @ x]), lasting=True)
+
+    def age(self) -> None:
+        """Count the last solve against the rows that it left slack."""
+        slack = self.lp.row_values()[self._fixed :] - self._lower > 1e-6 + 1e-9 * np.abs(self._lower)
+        self._idle = (self._idle + 1) * slack
+        stale = self._idle > _IDLE
+        if stale.sum() > max(len(stale) / 5, 30):
+            self.lp.delete_rows((self._fixed + np.flatnonzero(stale)).astype(np.int32))
+            self._lower, self._idle = self._lower[~stale], self._idle[~stale]

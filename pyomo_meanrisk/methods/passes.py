@@ -1,0 +1,113 @@
+"""A pass over the scenario LPs at one first stage, which stops once that is ruled out."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._common import Flags, Floats
+from ..subproblems import Pool
+from ..subproblems.recourse import Attained, Bounds, Findings, Stranded
+from ..subproblems.tasks import Relax
+from .cuts import Cuts
+from .objective import Objective
+import os
+E=os.environ.get
+
+#: The share of the scenarios in a pass's first wave, and how the waves grow.
+_FIRST_WAVE, _GROWTH = float(E("FW",0.01)), float(E("GR",1.7))
+
+
+@dataclass(eq=False)
+class Pass:
+    """What the LPs have shown at `x`."""
+
+    x: Floats
+    #: Proven bounds on the costs: +inf for a stranded scenario.
+    lower: Floats
+    solved: Flags
+    #: The objective of those bounds.
+    value: float = -math.inf
+    attained: list[Attained] = field(default_factory=list)
+    stranded: list[Stranded] = field(default_factory=list)
+    #: Whether every LP has an optimum and was solved, so that `value` is the relaxation's.
+    exact: bool = False
+    seconds: float = 0.0
+
+    @property
+    def finished(self) -> bool:
+        """Whether more LPs would tell nothing new of this point."""
+        return bool(self.stranded) or bool(self.solved.all())
+
+
+class Passes:
+    """Makes passes, and keeps their cuts."""
+
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+        self.cuts = Cuts(len(pool.p), len(pool.outline.integer))
+        #: The scenario LPs that have been solved.
+        self.lps = 0
+
+    def make(
+        self, x: Floats, objective: Objective, target: float, with_recourse: bool = False
+    ) -> Pass:
+        """Solve LPs, in growing waves, until the objective is proven to reach `target`.
+
+        The objective is monotone, so it is no lower than that of the bounds known so far.
+        """
+        pool, began = self._pool, time.perf_counter()
+        made = Pass(x, self.cuts.at(x).values, np.zeros(len(pool.p), dtype=bool))
+        made.value, portion = objective.value(x, made.lower), 0.0
+        news, failed = _News(len(pool.p)), np.zeros(len(pool.p), dtype=bool)
+        try:
+            while made.value < target and not made.finished:
+                wanted = np.where(made.solved, 0, objective.weights(made.lower))
+                found = pool.run(Relax(x, made.lower, wanted, portion, with_recourse))
+                self._take(found, made, news, failed)
+                made.value = objective.value(x, made.lower)
+                portion = max(_FIRST_WAVE, portion * (_GROWTH if target < math.inf else 10))
+        finally:
+            if (bounds := news.bounds(made.lower)) is not None:
+                self.cuts.add(x, bounds)
+        made.exact = bool(made.solved.all() and not made.stranded and not failed.any())
+        made.seconds = time.perf_counter() - began
+        return made
+
+    def _take(self, found: Findings, made: Pass, news: "_News", failed: Flags) -> None:
+        self.lps += found.lps
+        made.attained += found.attained
+        for scenarios in found.solved:
+            made.solved[scenarios] = True
+        failed[found.failed] = True
+        for bounds in found.bounds:
+            news.add(bounds, made.lower)
+        for stranded in found.stranded:
+            made.stranded.append(stranded)
+            made.lower[stranded.scenarios] = math.inf
+            self.cuts.forbid(made.x, stranded.cut)
+
+
+class _News:
+    """The best new cut of each scenario in one pass."""
+
+    def __init__(self, count: int) -> None:
+        self._which = np.full(count, -1)
+        self._slopes: list[Floats] = []
+        self._size = 0
+
+    def add(self, bounds: Bounds, lower: Floats) -> None:
+        """Note the cuts that beat `lower`, and raise it."""
+        js, values = bounds.scenarios, bounds.values
+        better = values - 1e-12 * np.abs(values) > lower[js]
+        js, values, which = js[better], values[better], bounds.which[better]
+        np.maximum.at(lower, js, values)
+        best = values == lower[js]
+        self._which[js[best]] = self._size + which[best]
+        self._slopes.append(bounds.slopes)
+        self._size += len(bounds.slopes)
+
+    def bounds(self, lower: Floats) -> Bounds | None:
+        js = np.flatnonzero((self._which >= 0) & np.isfinite(lower))
+        return Bounds(js, lower[js], self._which[js], np.vstack(self._slopes)) if len(js) else None

@@ -1,0 +1,176 @@
+"""Find the natural size of every column and row, and scale the unusual ones by powers of two.
+
+A size is a base-2 logarithm. Sizes move with the user's units, so the scaled problem does not.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from ..._common import Flags, Floats, Integers
+from ..family import Family, flatten, with_numbers
+from ..program import Program, entry_rows
+
+#: Sizes in this range stay as they are: solvers find structure in whole coefficients.
+_ORDINARY = (-2, 12)
+#: What the other sizes become.
+_TARGET = 3
+#: No entry gets beyond this size. HiGHS refuses 1e15.
+_LARGEST = 44
+#: A scenario with a number this much larger than its family's needs units of its own.
+_GIANT = 16
+#: How much a number says of a size. A big M or an upper bound often means only "no limit".
+_CAP, _COST = 0.15, 0.4
+
+
+class Scaled(NamedTuple):
+    """A family whose variables are the user's, divided by `columns`, and likewise its `rows`."""
+
+    family: Family
+    columns: Floats
+    rows: Floats
+
+
+def column_sizes(family: Family) -> Floats:
+    """The size at which each column's terms match the other terms of their rows. NaN if unknown.
+
+    This is Curtis and Reid's fit of the logarithms, with right-hand sides, bounds and whole
+    variables as its anchors, and reweighted so that a few odd numbers cannot pull it far.
+    """
+    typical, presence = _typical(family)
+    free, height = np.flatnonzero(~typical.integer), len(typical.row_lower)
+    sizes = np.zeros(len(typical.cost))
+    rows, columns, logs, weights = _terms(typical, presence)
+    # The unknowns are the continuous columns, then the rows and the cost. The rest have size 0.
+    unknown = np.full(len(sizes) + 1, -1)
+    unknown[free] = np.arange(len(free))
+    term = np.arange(len(logs))
+    on_column, on_row = unknown[columns] >= 0, rows >= 0
+    design = sparse.csr_array(
+        (
+            np.repeat([1.0, -1.0], [on_column.sum(), on_row.sum()]),
+            (
+                np.concatenate([term[on_column], term[on_row]]),
+                np.concatenate([unknown[columns[on_column]], len(free) + rows[on_row]]),
+            ),
+        ),
+        shape=(len(logs), len(free) + height + 1),
+    )
+    if on_column.any():
+        sizes[free] = _robust_fit(design, -logs, weights)[: len(free)]
+    sizes[np.setdiff1d(free, columns)] = np.nan
+    return sizes
+
+
+def scale_of(sizes: Floats) -> Floats:
+    """The power of two that things of these sizes are divided by."""
+    unusual = (sizes < _ORDINARY[0]) | (sizes > _ORDINARY[1])
+    return 2.0 ** np.where(unusual, np.round(sizes) - _TARGET, 0)
+
+
+def scaled(family: Family, sizes: Floats) -> Scaled:
+    """The family in units in which columns of these `sizes`, and the rows, are ordinary."""
+    columns, template = scale_of(sizes), family.template
+    row, column = entry_rows(template.matrix), template.matrix.indices
+    rows = scale_of(_row_sizes(_typical(family)[0], np.nan_to_num(sizes)))
+    largest = family.at(np.abs(family.values).max(axis=0)).matrix.data
+    np.maximum.at(rows, row, 2.0 ** np.ceil(_log(largest * columns[column], -1000) - _LARGEST))
+    matrix = sparse.csr_array(
+        (columns[column] / rows[row], column, template.matrix.indptr), template.matrix.shape
+    )
+    factors = Program(
+        columns, matrix, 1 / rows, 1 / rows, 1 / columns, 1 / columns, template.integer, 1.0
+    )
+    return Scaled(family.mapped(flatten(factors)), columns, rows)
+
+
+def split_off_giants(family: Family, sizes: Floats) -> list[Family]:
+    """The family's usual scenarios, and apart from them those of a far larger magnitude."""
+    ordinary = scaled(family, sizes).family
+    magnitudes = np.nan_to_num(np.abs(ordinary.values), posinf=0)
+    usual = np.maximum(np.quantile(_some(magnitudes), 0.5, axis=0, method="lower"), 1)
+    rank = _log((magnitudes / usual).max(axis=1, initial=1), 0) // _GIANT
+    if not rank.any():
+        return [family]
+    return [family.select(np.flatnonzero(rank == r)) for r in np.unique(rank)]
+
+
+def _typical(family: Family) -> tuple[Program, Program]:
+    """Each number's median magnitude where it is finite and not 0, and how often it is."""
+    numbers = np.nan_to_num(np.abs(flatten(family.template)), posinf=0)
+    presence = 1.0 * (numbers > 0)
+    sample = np.sort(np.nan_to_num(np.abs(_some(family.values)), posinf=0), axis=0)
+    count = (sample > 0).sum(axis=0)
+    numbers[family.places] = sample[len(sample) - 1 - count // 2, np.arange(len(count))]
+    presence[family.places] = count / len(sample)
+    return with_numbers(family.template, numbers), with_numbers(family.template, presence)
+
+
+def _some(values: Floats) -> Floats:
+    """At most a few hundred rows, which no regular order of the scenarios can bias."""
+    return values if len(values) <= 256 else values[np.random.default_rng(0).choice(len(values), 256)]
+
+
+def _terms(typical: Program, presence: Program) -> tuple[Integers, Integers, Floats, Floats]:
+    """Equations  log + size of the column = size of the row, and their weights; −1 for neither."""
+    matrix, integer = typical.matrix, typical.integer
+    row, (height, width) = entry_rows(matrix), matrix.shape
+    every_row, every_column = np.arange(height), np.arange(width)
+    equations = [
+        (row, matrix.indices, matrix.data, presence.matrix.data * np.where(integer, _CAP, 1)[matrix.indices]),
+        (height, every_column, typical.cost, _COST * presence.cost),
+        (every_row, -1, typical.row_lower, presence.row_lower),
+        (every_row, -1, typical.row_upper, presence.row_upper * np.where(presence.row_lower > 0, 0, 0.9)),
+        (-1, every_column, _inverse(typical.lower), _CAP * presence.lower),
+        (-1, every_column, _inverse(typical.upper), _CAP * presence.upper),
+    ]
+    rows, columns, numbers, weights = map(
+        np.concatenate, zip(*(np.broadcast_arrays(*kind) for kind in equations), strict=True)
+    )
+    used = weights > 0
+    return rows[used], columns[used], np.log2(numbers[used]), weights[used]
+
+
+def _robust_fit(design: sparse.csr_array, targets: Floats, weights: Floats) -> Floats:
+    """Roughly the least weighted sum of absolute errors, by reweighted least squares."""
+    fit, trust, transposed = np.zeros(design.shape[1]), weights, design.T.tocsr()
+    for _ in range(12):
+        normal = transposed @ design.multiply(trust[:, None]).tocsr()
+        # The small pull toward 0 settles what has no anchor.
+        normal.setdiag(diagonal := normal.diagonal() + 1e-7)
+        right, inverse = transposed @ (trust * targets), sparse.diags_array(1 / diagonal)
+        before, fit = fit, cg(normal, right, fit, rtol=1e-5, maxiter=200, M=inverse)[0]
+        if np.abs(fit - before).max() < 0.5:
+            break
+        trust = weights / np.maximum(np.abs(design @ fit - targets), 1)
+    return fit
+
+
+def _row_sizes(typical: Program, sizes: Floats) -> Floats:
+    """The median term, and no more than the median continuous one, which a big M must not hide."""
+    matrix, height = typical.matrix, len(typical.row_lower)
+    row, terms = entry_rows(matrix), _log(matrix.data, np.nan) + sizes[matrix.indices]
+    whole = typical.integer[matrix.indices]
+    continuous = _medians(row[~whole], terms[~whole], height, upper=True)
+    sides = _log(np.maximum(typical.row_lower, typical.row_upper), np.nan)
+    rows, terms = np.append(row, np.arange(height)), np.append(terms, sides)
+    mixed = np.minimum(continuous, _medians(rows, terms, height, upper=True))
+    return np.where(np.isnan(continuous), _medians(row, terms[: len(row)], height, upper=False), mixed)
+
+
+def _medians(groups: Integers, values: Floats, count: int, upper: bool) -> Floats:
+    known: Flags = ~np.isnan(values)
+    groups, values = groups[known], values[known]
+    sizes = np.bincount(groups, minlength=count)
+    middle = np.cumsum(sizes) - sizes + (sizes - (not upper)) // 2
+    return np.where(sizes > 0, np.append(values[np.lexsort((values, groups))], np.nan)[middle], np.nan)
+
+
+def _log(numbers: Floats, at_zero: float) -> Floats:
+    return np.log2(np.abs(numbers), out=np.full(numbers.shape, float(at_zero)), where=numbers != 0)
+
+
+def _inverse(numbers: Floats) -> Floats:
+    return 1 / np.where(numbers > 0, numbers, 1)

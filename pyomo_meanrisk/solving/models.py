@@ -1,0 +1,97 @@
+"""Decompose a model that holds a risk block, and answer as a Pyomo solver does."""
+
+import math
+from collections.abc import Mapping
+from operator import mul
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+
+from .._launch import leads
+from ..problem import ModelSource, Problem
+from ..results import Result
+from .api import solve
+from .options import Options
+
+_ENDINGS = {
+    "optimal": (SolverStatus.ok, TerminationCondition.optimal),
+    "time_limit": (SolverStatus.aborted, TerminationCondition.maxTimeLimit),
+    "iteration_limit": (SolverStatus.aborted, TerminationCondition.maxIterations),
+    "interrupted": (SolverStatus.aborted, TerminationCondition.userInterrupt),
+    "stalled": (SolverStatus.warning, TerminationCondition.other),
+    "infeasible": (SolverStatus.warning, TerminationCondition.infeasible),
+    "unbounded": (SolverStatus.warning, TerminationCondition.unbounded),
+}
+
+
+def solve_model(
+    model: Any, first_stage: Any, settings: Mapping[str, Any], load: bool, tee: bool
+) -> tuple[Result, SolverResults]:
+    """Solve `model`, and `load` the solution into it or else leave that in Pyomo's results."""
+    Options.of(settings)
+    source = ModelSource(model, first_stage)
+    result = solve(Problem(source), source.measure, **settings)
+    if tee and leads(settings.get("comm")):
+        print(result)
+    results = _results(model, source, result)
+    if load:
+        # What an earlier solver left there belongs to another solution.
+        for suffix in model.component_objects(pyo.Suffix, active=True):
+            if suffix.import_enabled():
+                suffix.clear_all_values()
+    if result.objective is not None:
+        values = _values(source, result)
+        if load:
+            StaleFlagManager.mark_all_as_stale()
+            for variable, value in values:
+                variable.set_value(value, skip_validation=True)
+            StaleFlagManager.mark_all_as_stale(delayed=True)
+        else:
+            _attach(results, values, result)
+    return result, results
+
+
+def _values(source: ModelSource, result: Result) -> list[tuple[Any, float]]:
+    """The value of every variable: both stages', and the block's own."""
+    values = list(zip(source.first_stage, result.first_stage.values(), strict=True))
+    for index, variables in enumerate(source.recourse):
+        values += zip(variables, result._recourse.values(index).tolist(), strict=True)
+    by_id = {id(variable): value for variable, value in values}
+    costs = [
+        row.constant + sum(map(mul, row.coefficients, map(by_id.__getitem__, map(id, row.variables))))
+        for row in source.costs
+    ]
+    return [*values, *source.block._implied_values(costs)]
+
+
+def _results(model: Any, source: ModelSource, result: Result) -> SolverResults:
+    results = SolverResults()
+    solver, problem = results.solver, results.problem
+    solver.name, solver.wallclock_time = f"meanrisk ({result.method})", result.seconds
+    solver.status, solver.termination_condition = _ENDINGS[result.status]
+    solver.termination_message = result.message or result.status
+    minimizing = result._sign * source.factor > 0
+    problem.name, problem.sense = model.name, pyo.minimize if minimizing else pyo.maximize
+    found = source.factor * (
+        result._sign * math.inf if result.objective is None else result.objective
+    )
+    bounds = (source.factor * result.bound, found)
+    problem.lower_bound, problem.upper_bound = bounds if minimizing else bounds[::-1]
+    return results
+
+
+def _attach(results: SolverResults, values: list[tuple[Any, float]], result: Result) -> None:
+    """Leave the values in `results`, for ``model.solutions.load_from``."""
+    solution, symbols = Solution(), SymbolMap(pyo.NumericLabeler("x"))
+    solution.status = (
+        SolutionStatus.optimal if result.status == "optimal" else SolutionStatus.feasible
+    )
+    solution.gap = result.gap
+    for variable, value in values:
+        solution.variable[symbols.getSymbol(variable)] = {"Value": value}
+    results.solution.insert(solution)
+    results._smap, results._smap_id = symbols, id(symbols)

@@ -1,0 +1,70 @@
+"""The threads and ranks of one run."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from ..problem import Problem
+from .clock import Clock
+from .ranks import Ranks, share_of, share_of_cores
+from .share import Share
+from .solvers import solver_named
+from .task import Part, Task
+
+Value = TypeVar("Value")
+
+
+class Crew:
+    """Every rank makes one and calls `lead`. The first then runs tasks, and the others serve."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        clock: Clock,
+        *,
+        workers: int | None = None,
+        solver: str = "highs",
+        solver_options: Mapping[str, Any] | None = None,
+        comm: Any = None,
+        indices: Sequence[int] | None = None,
+    ) -> None:
+        self.problem, self.clock = problem, clock
+        engine = solver_named(solver, clock, solver_options)
+        #: The number of ranks.
+        self.size = 1 if comm is None else comm.size
+        self._ranks = Ranks(comm, clock) if self.size > 1 else None
+        if indices is None:
+            indices = share_of(len(problem._source.names), comm.rank if comm else 0, self.size)
+        #: This process's own part.
+        self.share = Share(problem, indices, clock, engine, workers or share_of_cores(comm))
+        # The BLAS's own threads would spin on the cores that the workers need.
+        self._blas = _libraries().limit(limits=1, user_api="blas")
+
+    def __enter__(self) -> "Crew":
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Release threads, solvers and the communicator."""
+        self._blas.restore_original_limits()
+        self.share.close()
+        if self._ranks is not None:
+            self._ranks.close()
+
+    def lead(self, function: Callable[[], Value]) -> Value:
+        """Run `function`, which may run tasks, on the first rank. Every rank gets its value."""
+        return function() if self._ranks is None else self._ranks.lead(self.share, function)
+
+    def run(self, task: Task[Part, Value], each: Sequence[Task[Part, Value]] = ()) -> Value:
+        """Run a task on every rank, or in its place one of `each` a rank."""
+        jobs = [own.run for own in each or [task] * self.size]
+        if self._ranks is None:
+            return task.join([jobs[0](self.share)])
+        return task.join(self._ranks.each(self.share, jobs))
+
+
+_libraries = cache(ThreadpoolController)

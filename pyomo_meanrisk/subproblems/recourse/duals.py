@@ -1,0 +1,95 @@
+"""With one W and one q, every dual solution bounds every scenario."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common import Floats, Integers
+from .findings import Bounds
+from .stage import SecondStage, summed
+
+#: Bounds that are computed at a time, so that they stay in the cache.
+_CHUNK = 2**18
+
+
+class Duals(NamedTuple):
+    """Bounds that are linear in x, and in each number that varies. One row a dual solution."""
+
+    constants: Floats
+    slopes: Floats
+    #: What a unit of each varying number adds; for one that multiplies x, per unit of x too.
+    prices: Floats
+
+    def select(self, which: Integers) -> "Duals":
+        """Some of them."""
+        return Duals(*(part[which] for part in self))
+
+    @classmethod
+    def join(cls, parts: list["Duals"]) -> "Duals":
+        """Several as one."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Sharing:
+    """Turns a scenario's dual solution into a bound on all of its family."""
+
+    def __init__(self, stage: SecondStage) -> None:
+        self._stage, parts, first = stage, stage.family.parts, stage.first
+        lower, upper = parts["row_lower"], parts["row_upper"]
+        self._rows = [np.searchsorted(stage.rows, side.at) for side in (lower, upper)]
+        later = [parts[side].at >= first for side in ("lower", "upper")]
+        sides = list(zip((parts["lower"], parts["upper"]), later, strict=True))
+        self._columns = [side.at[own] - first for side, own in sides]
+        #: The last numbers multiply these columns of x.
+        self._on_x = np.concatenate([parts["cost"].at, stage.t_columns])
+        self._ones = parts["offset"].at.size + parts["cost"].at.size
+        bounds = (side.values[:, own] for side, own in sides)
+        others = parts["offset"].values, parts["cost"].values, stage.t_values
+        self._values = np.ascontiguousarray(np.hstack([lower.values, upper.values, *bounds, *others]))
+        self._plain = self._values.shape[1] - len(self._on_x)
+        self.possible = bool(np.isfinite(self._values).all())
+        #: About the seconds that one dual solution takes to share.
+        self.seconds = len(self._values) * (3e-9 + 1e-10 * self._values.shape[1])
+
+    def of(self, ks: Integers, x: Floats, costs: Floats, duals: Floats, slopes: Floats) -> Duals:
+        """The bounds that meet these scenarios' `costs` and `slopes` at `x`."""
+        stage, values = self._stage, self._values[ks]
+        prices = [np.maximum(duals[:, self._rows[0]], 0), np.minimum(duals[:, self._rows[1]], 0)]
+        if stage.bounds_vary:
+            reduced = stage.family.template.cost[stage.first :] - duals @ stage.matrix
+            prices += [
+                np.maximum(reduced[:, self._columns[0]], 0),
+                np.minimum(reduced[:, self._columns[1]], 0),
+            ]
+        all_prices = np.hstack([*prices, np.ones((len(ks), self._ones)), -duals[:, stage.t_rows]])
+        constants = costs - slopes @ x - (all_prices * values)[:, : self._plain].sum(axis=1)
+        return Duals(constants, slopes - self._own_slopes(all_prices, values), all_prices)
+
+    def at(self, duals: Duals, ks: Integers | slice, x: Floats) -> Floats:
+        """Each scenario's bound at `x` from each dual solution."""
+        prices = duals.prices * np.append(np.ones(self._plain), x[self._on_x])
+        return self._values[ks] @ prices.T + (duals.constants + duals.slopes @ x)
+
+    def best(self, duals: Duals, x: Floats, known: Floats, span: range) -> tuple[Bounds, Integers]:
+        """The best bounds in a `span` of scenarios that beat the `known`, and the duals used."""
+        size, found = max(_CHUNK // len(duals.constants), 1), []
+        for start in span[::size]:
+            part = slice(start, min(start + size, span.stop))
+            table = self.at(duals, part, x)
+            which = table.argmax(axis=1)
+            values = table[np.arange(len(table)), which]
+            better = np.flatnonzero(values - 1e-9 * np.abs(values) > known[part])
+            found.append((start + better, values[better], which[better]))
+        ks, values, which = map(np.concatenate, zip(*found, strict=True))
+        return self.bounds(duals, ks, values, which), np.flatnonzero(np.bincount(which))
+
+    def bounds(self, duals: Duals, ks: Integers, values: Floats, which: Integers) -> Bounds:
+        """The cuts that scenarios get from the duals `which`."""
+        if not len(self._on_x):
+            return Bounds(ks, values, which, duals.slopes)
+        slopes = duals.slopes[which] + self._own_slopes(duals.prices[which], self._values[ks])
+        return Bounds(ks, values, np.arange(len(ks)), slopes)
+
+    def _own_slopes(self, prices: Floats, values: Floats) -> Floats:
+        products = prices[:, self._plain :] * values[:, self._plain :]
+        return summed(products, self._on_x, self._stage.first)

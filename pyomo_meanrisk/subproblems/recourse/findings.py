@@ -1,0 +1,72 @@
+"""What scenario LPs say of one first stage, x̂."""
+
+from dataclasses import dataclass, field, fields
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common import Floats, Integers
+
+
+class Bounds(NamedTuple):
+    """Cuts  cost(x) ≥ values + slopes[which] · (x − x̂). Scenarios may share a row of slopes."""
+
+    scenarios: Integers
+    values: Floats
+    which: Integers
+    slopes: Floats
+
+    @classmethod
+    def join(cls, parts: list["Bounds"]) -> "Bounds":
+        """Several as one."""
+        starts = np.cumsum([0, *(len(part.slopes) for part in parts)])
+        moved = [a._replace(which=a.which + k) for a, k in zip(parts, starts, strict=False)]
+        return cls(*map(np.concatenate, zip(*moved, strict=True)))
+
+
+class Attained(NamedTuple):
+    """The costs of recourse that meets every row, and is whole where it must be."""
+
+    scenarios: Integers
+    costs: Floats
+    #: A row a scenario, if it was asked for.
+    recourse: Floats | None
+
+
+class Stranded(NamedTuple):
+    """Scenarios with no recourse at x̂. Every x that has one meets  slopes·x + constant ≤ 0."""
+
+    scenarios: Integers
+    #: The slopes, then the constant.
+    cut: Floats
+    #: The nearest first stage at which the first of them has one, if that is known.
+    nearest: Floats | None
+
+
+@dataclass
+class Findings:
+    """Scenarios are numbered through the whole pool."""
+
+    #: The scenarios that need no further LP, whatever theirs has shown.
+    solved: list[Integers] = field(default_factory=list)
+    bounds: list[Bounds] = field(default_factory=list)
+    attained: list[Attained] = field(default_factory=list)
+    stranded: list[Stranded] = field(default_factory=list)
+    #: Those whose LP is unbounded, or was not answered.
+    failed: list[int] = field(default_factory=list)
+    lps: int = 0
+
+    @classmethod
+    def join(cls, parts: list["Findings"]) -> "Findings":
+        """Several as one."""
+        lists = (list(chain(*(getattr(a, f.name) for a in parts))) for f in fields(cls)[:-1])
+        solved, bounds, attained, stranded, failed = lists
+        return cls(
+            [np.concatenate(solved)] if solved[1:] else solved,
+            [Bounds.join(bounds)] if bounds[1:] else bounds,
+            attained,
+            stranded,
+            failed,
+            sum(part.lps for part in parts),
+        )

@@ -1,0 +1,20 @@
+"""The kinds of work that a pool runs, one a file."""
+
+from .alone import Faulty, WaitAndSee
+from .gather import Average, Gather
+from .lagrange import Lagrange, Proposals, Subproblem
+from .price import Price, price_one
+from .relax import Relax
+
+__all__ = [
+    "Average",
+    "Faulty",
+    "Gather",
+    "Lagrange",
+    "Price",
+    "Proposals",
+    "Relax",
+    "Subproblem",
+    "WaitAndSee",
+    "price_one",
+]

@@ -1,0 +1,63 @@
+"""Scenario LPs at a fixed first stage: the source of cuts, and of quick bounds on costs."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from ..._common import Floats
+from ..recourse import Findings, Job, Lps, Point, Recourse
+from ..share import Share
+from ..task import Span, Task
+
+
+@dataclass(frozen=True)
+class Relax(Task[Findings, Findings]):
+    """One wave of a pass at `x`."""
+
+    x: Floats
+    #: The bounds that cuts give already. Only better ones come back.
+    known: Floats
+    #: How much each scenario's cost matters; 0 for those that are solved.
+    wanted: Floats
+    #: The share of all scenarios to solve now. With 0, only earlier duals are tried.
+    portion: float
+    with_recourse: bool = False
+
+    def for_rank(self, span: Span) -> "Relax":
+        return replace(self, known=self.known[span.scenarios], wanted=self.wanted[span.scenarios])
+
+    def run(self, share: Share) -> Findings:
+        families, holding = share.kept(_families), share.holding
+        points = [
+            Point(self.x, self.known[a:b], self.wanted[a:b], self.with_recourse)
+            for a, b in pairwise(holding.starts)
+        ]
+        pairs = list(zip(families, points, strict=True))
+        if self.portion:
+            jobs = [job for family, point in pairs for job in family.jobs(point, self.portion)]
+            jobs = _most_urgent(jobs, self.portion * len(holding.p), share.workers.count)
+        else:
+            jobs = [job for family, point in pairs for job in family.recall(point)]
+        found = share.workers.map(lambda job: job.run(), jobs)
+        found += [family.share_duals(point) for family, point in pairs]
+        share.clock.check()
+        return Findings.join(found)
+
+    def join(self, parts: list[Findings]) -> Findings:
+        return Findings.join(parts)
+
+
+def _families(share: Share) -> list[Recourse]:
+    holding, lps = share.holding, Lps(share.highs)
+    return [
+        Recourse(scaled.family, holding.outline, holding.start + start, lps, share.workers.count)
+        for scaled, start in zip(holding.families, holding.starts, strict=False)
+    ]
+
+
+def _most_urgent(jobs: list[Job], scenarios: float, workers: int) -> list[Job]:
+    """Enough jobs for this many scenarios, and for all workers to end together."""
+    jobs.sort(key=lambda job: -job.urgency)
+    count = 1 + int(np.searchsorted(np.cumsum([job.size for job in jobs]), scenarios))
+    return jobs[: -(-count // workers) * workers]
