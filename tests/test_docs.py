@@ -62,7 +62,7 @@ def test_imports_point_down_the_table_of_rooms():
     table = re.findall(
         r"^\| `(\w+)/`", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.M
     )
-    rooms, package = [*table, "_common"], ROOT / "pyomo_meanrisk"
+    rooms, package = [*table, "_launch", "_reading", "_common"], ROOT / "pyomo_meanrisk"
     for path in package.glob("*/**/*.py"):
         parts = path.relative_to(package).parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

@@ -90,7 +90,9 @@ def _compare(run: Run, measure: Measure, decisions: Mapping[str, Any]) -> Compar
         }
         run.clock.resume()
         objective = search.objective
-        foresight = objective.formula.value(run.pool.run(WaitAndSee(objective.outside)), objective.p)
+        foresight = objective.formula.value(
+            run.pool.run(WaitAndSee(objective.outside)), objective.p
+        )
     except Stopped:
         raise InputError("The comparison was stopped before it had priced the decisions.") from None
     neutral = run.solve(search, Expectation())

@@ -118,7 +118,9 @@ def _add_problem(parser: Any, command: str) -> None:
     parser.add_argument("source", metavar="SOURCE", help=_SOURCE)
     for role in ("core", "time"):
         parser.add_argument(
-            f"--{role}", metavar="FILE", help=f"the SMPS {role} file; default: by the name of SOURCE"
+            f"--{role}",
+            metavar="FILE",
+            help=f"the SMPS {role} file; default: by the name of SOURCE",
         )
     parser.add_argument(
         "--sample", type=int, metavar="N", help="draw N scenarios from SMPS distributions"

@@ -7,10 +7,9 @@ from scipy import sparse
 
 from .._common import Floats, Integers
 from ..subproblems.recourse import Bounds
-import os
 
 #: The most cuts of all scenarios together and of each, and the floats that their slopes may take.
-_MOST_CUTS, _MOST_EACH, _MOST_SLOPES = 3_000_000, int(os.environ.get("ME",200)), 12_000_000
+_MOST_CUTS, _MOST_EACH, _MOST_SLOPES = 3_000_000, 200, 12_000_000
 
 
 class Highest(NamedTuple):
@@ -90,7 +89,8 @@ class Cuts:
         while len(live) + count > 0.75 * most and self._rows.shape[1] > 2:
             kept = np.argsort(-self._last_used, axis=1)[:, : max(3 * self._rows.shape[1] // 4, 2)]
             self._rows, self._constants, self._last_used = (
-                np.take_along_axis(a, kept, 1) for a in (self._rows, self._constants, self._last_used)
+                np.take_along_axis(a, kept, 1)
+                for a in (self._rows, self._constants, self._last_used)
             )
             live = np.flatnonzero(np.bincount(self._rows.ravel()))
         old, needed = self._slopes, len(live) + count

@@ -53,13 +53,15 @@ class Evaluator:
             self._known[key] = Evaluation.blank(x, count)
         return self._known[key]
 
-    def relax(self, x: Floats, objective: Objective, target: float = math.inf) -> Pass:
+    def relax(
+        self, x: Floats, objective: Objective, target: float = math.inf, sample: bool = False
+    ) -> Pass:
         """Make a pass at any point, and keep what it says of a decision."""
         pool = self._pool
         is_decision = np.array_equal(x, pool.outline.snap(x))
         # Another solver is asked for to solve the MILPs, so those are left to it.
         prices = is_decision and (pool.native or not pool.integer_recourse)
-        made = self.passes.make(x, objective, target, prices and self._keeps_recourse)
+        made = self.passes.make(x, objective, target, sample, prices and self._keeps_recourse)
         if is_decision:
             evaluation = self.record(x)
             evaluation.relaxed |= made.finished
@@ -132,7 +134,9 @@ class Evaluator:
         known = self.record(evaluation.x)
         if known is not evaluation:
             js = np.flatnonzero(known.upper < math.inf)
-            self._learn(evaluation, js, known.upper[js], [known.recourse.get(j) for j in js.tolist()])
+            self._learn(
+                evaluation, js, known.upper[js], [known.recourse.get(j) for j in js.tolist()]
+            )
             evaluation.raise_lower(known.lower)
             evaluation.relaxed = known.relaxed
             self._known[evaluation.x.tobytes()] = evaluation

@@ -125,7 +125,9 @@ class Form:
         #: The program's objective is this many times the search's. With very many scenarios, their
         #: probabilities would take the costs down to the solver's tolerances.
         self.scale = 2.0 ** max(math.floor(math.log2(len(objective.p) / 1000)), 0)
-        self.program = replace(program, cost=self.scale * program.cost, offset=self.scale * program.offset)
+        self.program = replace(
+            program, cost=self.scale * program.cost, offset=self.scale * program.offset
+        )
 
     @classmethod
     def of(cls, search: Search, p: Floats | None = None) -> "Form":

@@ -71,5 +71,6 @@ class Evaluation:
     def open(self) -> Flags:
         """The scenarios whose cost is not settled."""
         return (self.lower != self.upper) & (
-            np.isinf(self.upper) | (self.lower < self.upper * (1 - 1e-9 * np.sign(self.upper)) - NOISE / 10)
+            np.isinf(self.upper)
+            | (self.lower < self.upper * (1 - 1e-9 * np.sign(self.upper)) - NOISE / 10)
         )

@@ -12,11 +12,11 @@ from ..subproblems.recourse import Attained, Bounds, Findings, Stranded
 from ..subproblems.tasks import Relax
 from .cuts import Cuts
 from .objective import Objective
-import os
-E=os.environ.get
 
 #: The share of the scenarios in a pass's first wave, and how the waves grow.
-_FIRST_WAVE, _GROWTH = float(E("FW",0.01)), float(E("GR",1.7))
+_FIRST_WAVE, _GROWTH = 0.03, 1.8
+#: A sample is at least this share of the scenarios, and this many.
+_SAMPLE, _FEWEST = 0.15, 30
 
 
 @dataclass(eq=False)
@@ -34,6 +34,8 @@ class Pass:
     #: Whether every LP has an optimum and was solved, so that `value` is the relaxation's.
     exact: bool = False
     seconds: float = 0.0
+    #: A guess at the relaxation's value, from how far the solved scenarios were above their cuts.
+    guess: float = -math.inf
 
     @property
     def finished(self) -> bool:
@@ -51,28 +53,43 @@ class Passes:
         self.lps = 0
 
     def make(
-        self, x: Floats, objective: Objective, target: float, with_recourse: bool = False
+        self, x: Floats, objective: Objective, target: float, sample: bool, with_recourse: bool
     ) -> Pass:
         """Solve LPs, in growing waves, until the objective is proven to reach `target`.
 
-        The objective is monotone, so it is no lower than that of the bounds known so far.
+        The objective is monotone, so it is no lower than that of the bounds known so far. With
+        `sample`, the pass also stops after a part of the scenarios, and guesses at the rest.
         """
-        pool, began = self._pool, time.perf_counter()
-        made = Pass(x, self.cuts.at(x).values, np.zeros(len(pool.p), dtype=bool))
-        made.value, portion = objective.value(x, made.lower), 0.0
-        news, failed = _News(len(pool.p)), np.zeros(len(pool.p), dtype=bool)
+        pool, began, count = self._pool, time.perf_counter(), len(self._pool.p)
+        before = self.cuts.at(x).values
+        made = Pass(x, before.copy(), np.zeros(count, dtype=bool), objective.value(x, before))
+        news, failed, portion = _News(count), np.zeros(count, dtype=bool), 0.0
+        enough = max(_SAMPLE * count, _FEWEST) if sample and made.value > -math.inf else count
         try:
-            while made.value < target and not made.finished:
+            while (
+                made.value < target
+                and not made.finished
+                and not enough <= made.solved.sum() <= count / 2
+            ):
                 wanted = np.where(made.solved, 0, objective.weights(made.lower))
                 found = pool.run(Relax(x, made.lower, wanted, portion, with_recourse))
                 self._take(found, made, news, failed)
                 made.value = objective.value(x, made.lower)
-                portion = max(_FIRST_WAVE, portion * (_GROWTH if target < math.inf else 10))
+                may_stop = target < math.inf
+                portion = max(_FIRST_WAVE, portion * _GROWTH) if may_stop or not portion else 1.0
         finally:
             if (bounds := news.bounds(made.lower)) is not None:
                 self.cuts.add(x, bounds)
         made.exact = bool(made.solved.all() and not made.stranded and not failed.any())
-        made.seconds = time.perf_counter() - began
+        made.guess, made.seconds = made.value, time.perf_counter() - began
+        if (
+            math.isfinite(made.value)
+            and np.isfinite(before).all()
+            and 0 < made.solved.sum() < count
+        ):
+            rise, solved = made.lower - before, made.solved
+            hidden = max(rise[solved].mean() - rise[~solved].mean(), 0)
+            made.guess = objective.value(x, made.lower + hidden * ~solved)
         return made
 
     def _take(self, found: Findings, made: Pass, news: "_News", failed: Flags) -> None:
@@ -80,7 +97,8 @@ class Passes:
         made.attained += found.attained
         for scenarios in found.solved:
             made.solved[scenarios] = True
-        failed[found.failed] = True
+        for scenarios in found.failed:
+            failed[scenarios] = True
         for bounds in found.bounds:
             news.add(bounds, made.lower)
         for stranded in found.stranded:

@@ -90,7 +90,9 @@ class Session:
                 else "Each scenario is feasible by itself, but they have "
                 "no first-stage decision in common."
             )
-        elif progress.incumbent == -math.inf and (culprits := pool.names(pool.run(Faulty("unbounded")))):
+        elif progress.incumbent == -math.inf and (
+            culprits := pool.names(pool.run(Faulty("unbounded")))
+        ):
             search.notes.append(f"{_scenarios(culprits)} unbounded by itself.")
 
 

@@ -22,6 +22,8 @@ def relaxed_start(search: Search) -> Floats:
         program = Form.of(search, np.bincount(draws, minlength=count) / size).program
     else:
         mean = pool.run(Average()).within(*pool.outline.box)
-        program = mean.with_leading_cost(objective.outside / objective.formula.expectation_bound().mean)
+        program = mean.with_leading_cost(
+            objective.outside / objective.formula.expectation_bound().mean
+        )
     values = pool.call(lambda: pool.crew.share.highs.attempt(program.relaxed(), Request())).values
     return np.clip(np.zeros(first) if values is None else values[:first], *pool.outline.box)

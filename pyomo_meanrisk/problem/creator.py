@@ -110,7 +110,12 @@ class CreatorSource(Source):
         self._stated[index] = _probability(model)
         program = assembler.program(cost, rows, recourse, sign)
         self._stock.add(index, program, len(first_stage), (columns.stems, constraints.stems))
-        self._names[index] = columns, constraints, fixings, np.array([v.value for v in fixed], float)
+        self._names[index] = (
+            columns,
+            constraints,
+            fixings,
+            np.array([v.value for v in fixed], float),
+        )
 
     def _first_stage(self, root: Any, sign: int, known: dict[int, str]) -> list[Any]:
         """A model's first-stage variables, matched by name to those of the first scenario."""

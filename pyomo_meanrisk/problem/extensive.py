@@ -61,12 +61,18 @@ class Joined:
         def stack(parts: list[tuple[Floats, Integers, Integers]]) -> sparse.csr_array:
             data, indices, lengths = (np.concatenate(part) for part in zip(*parts, strict=True))
             pointers = np.append(0, np.cumsum(lengths)).astype(np.int32)
-            return sparse.csr_array((data, indices.astype(np.int32), pointers), (len(lengths), starts[-1]))
+            return sparse.csr_array(
+                (data, indices.astype(np.int32), pointers), (len(lengths), starts[-1])
+            )
 
-        whole = (np.tile(t.integer[first:], len(f)) for f, t in zip(families, templates, strict=True))
+        whole = (
+            np.tile(t.integer[first:], len(f)) for f, t in zip(families, templates, strict=True)
+        )
         (row_lower, row_upper), (lower, upper) = np.hstack(limits), np.hstack(bounds)
         integer = np.concatenate([templates[0].integer[:first], *whole])
-        program = Program(np.zeros(len(lower)), stack(rows), row_lower, row_upper, lower, upper, integer)
+        program = Program(
+            np.zeros(len(lower)), stack(rows), row_lower, row_upper, lower, upper, integer
+        )
         return cls(program, stack(costs), np.concatenate(offsets), starts)
 
     def scenario_costs(self, z: Floats) -> Floats:

@@ -66,7 +66,9 @@ class Family:
         """One part of the scenarios `ks`, a row each. It is a view if the part does not vary."""
         numbers, (at, values) = part(self.template, name), self.parts[name]
         if not len(at):
-            return numbers[None] if len(ks) == 1 else np.broadcast_to(numbers, (len(ks), len(numbers)))
+            return (
+                numbers[None] if len(ks) == 1 else np.broadcast_to(numbers, (len(ks), len(numbers)))
+            )
         table = np.empty((len(ks), len(numbers)))
         table[:] = numbers
         table[:, at] = values[ks]
@@ -154,7 +156,9 @@ def average(weighted: list[tuple[Program, float]]) -> Program:
     """The weighted mean of programs of one shape."""
     weights = np.array([weight for _, weight in weighted])
     numbers = np.array([flatten(program) for program, _ in weighted])
-    mean = np.where((numbers == numbers[0]).all(axis=0), numbers[0], weights / weights.sum() @ numbers)
+    mean = np.where(
+        (numbers == numbers[0]).all(axis=0), numbers[0], weights / weights.sum() @ numbers
+    )
     return with_numbers(weighted[0][0], mean)
 
 

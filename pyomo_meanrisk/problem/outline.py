@@ -10,7 +10,6 @@ from .._common import Flags, Floats
 from .program import INTEGRALITY, Program
 
 
-
 class Box(NamedTuple):
     """Bounds on the first stage."""
 

@@ -36,7 +36,13 @@ def read_decision(path: PathLike) -> Result | dict[str, float]:
     return result
 
 
-def write_solution(base: str, result: Result, scenarios: Iterable[str], first_stage: bool, supplementary: Container[str]) -> None:
+def write_solution(
+    base: str,
+    result: Result,
+    scenarios: Iterable[str],
+    first_stage: bool,
+    supplementary: Container[str],
+) -> None:
     """Write what mpi-sppy's ``--solution-base-name`` does: base.csv, base.npy and base_soldir."""
     if first_stage:
         write_text(f"{base}.csv", _lines(result.first_stage))

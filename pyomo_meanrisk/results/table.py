@@ -51,7 +51,10 @@ class Table:
         """Write the table. Text is quoted, and kept from being run as a formula."""
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-        writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in (self.columns, *self.rows))
+        writer.writerows(
+            [as_text(cell) if isinstance(cell, str) else cell for cell in row]
+            for row in (self.columns, *self.rows)
+        )
         # Without the mark, Excel reads anything beyond ASCII in the machine's own code page.
         write_text(path, ("" if text.getvalue().isascii() else "\ufeff") + text.getvalue())
 

@@ -6,7 +6,6 @@ from operator import mul
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
@@ -62,7 +61,8 @@ def _values(source: ModelSource, result: Result) -> list[tuple[Any, float]]:
         values += zip(variables, result._recourse.values(index).tolist(), strict=True)
     by_id = {id(variable): value for variable, value in values}
     costs = [
-        row.constant + sum(map(mul, row.coefficients, map(by_id.__getitem__, map(id, row.variables))))
+        row.constant
+        + sum(map(mul, row.coefficients, map(by_id.__getitem__, map(id, row.variables))))
         for row in source.costs
     ]
     return [*values, *source.block._implied_values(costs)]

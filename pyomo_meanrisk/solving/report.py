@@ -1,15 +1,9 @@
 """From a search, in the pool's units, to figures in the user's own."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
-import numpy as np
-
-from .._common import Floats, InputError
 from ..measures import Measure
 from ..methods import Mark, Search, relative_gap
-from ..problem import Problem
 from ..results import Result, Snapshot
 from ..subproblems import Pool
 

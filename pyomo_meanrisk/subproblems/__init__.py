@@ -6,8 +6,8 @@ from .holding import Holding, Units
 from .loading import load
 from .pool import Pool
 from .ranks import agreed, share_of
-from .solvers import SMALL_MILP, Lp, Monitor, Request, Solution, Solver, dialect_of, interface_for
 from .second_stage import SecondStageValues
+from .solvers import SMALL_MILP, Lp, Monitor, Request, Solution, Solver, dialect_of, interface_for
 from .workers import still_running
 
 __all__ = [

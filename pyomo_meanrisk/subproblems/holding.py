@@ -87,7 +87,11 @@ class Holding:
         for f in np.flatnonzero(np.diff(cuts)):
             family, ks = self.families[f].family, js[cuts[f] : cuts[f + 1]] - self.starts[f]
             whole = len(ks) == len(family)
-            parts.append(family if whole else replace(family, members=family.members[ks], values=family.values[ks]))
+            parts.append(
+                family
+                if whole
+                else replace(family, members=family.members[ks], values=family.values[ks])
+            )
         return parts
 
     def own_program(self, j: int) -> Program:

@@ -36,13 +36,17 @@ def load(crew: Crew) -> Pool:
     crew.clock.restart()
     known = problem._survey
     outline = found.outline
-    probabilities = probabilities_of(found.stated, problem._source.names) if known is None else known[1]
+    probabilities = (
+        probabilities_of(found.stated, problem._source.names) if known is None else known[1]
+    )
 
     parts = crew.run(_Scale(outline, probabilities, found.sizes))
     starts = np.cumsum([0, *(len(part.p) for part in parts)]).tolist()
     p = np.concatenate([part.p for part in parts])
     unit = _unit(np.concatenate([part.magnitudes for part in parts]))
-    shift = float(np.quantile(np.concatenate([a.offsets for a in parts])[p > 0], 0.5, method="lower"))
+    shift = float(
+        np.quantile(np.concatenate([a.offsets for a in parts])[p > 0], 0.5, method="lower")
+    )
     units = Units(outline.sign, unit, shift / unit, scale_of(found.sizes))
     outline = replace(outline, box=Box(*(side / units.first_stage for side in outline.box)))
 
@@ -53,7 +57,10 @@ def load(crew: Crew) -> Pool:
     defeated, ratio, trouble = max(layout.trouble for layout in layouts)
     return Pool(
         crew,
-        [Span(slice(*a), slice(*b)) for a, b in zip(pairwise(starts), pairwise(groups), strict=True)],
+        [
+            Span(slice(*a), slice(*b))
+            for a, b in zip(pairwise(starts), pairwise(groups), strict=True)
+        ],
         units,
         outline,
         join_first_stage_rows([rows for layout in layouts for rows in layout.rows], outline),
@@ -110,7 +117,9 @@ class _Read(Task[_Found | None, _Found]):
                 part = tightened(part, first)
                 fitted.append((part, column_sizes(part) if parts[1:] else sizes))
         votes = _in_proportion([len(family) for family, _ in fitted])
-        return _Found(reading.outline, reading.stated, np.array([fitted[f][1][:first] for f in votes]))
+        return _Found(
+            reading.outline, reading.stated, np.array([fitted[f][1][:first] for f in votes])
+        )
 
     def join(self, parts: list[_Found | None]) -> _Found:
         outlines, stated, sizes = zip(*filter(None, parts), strict=True)
@@ -153,7 +162,10 @@ class _Scale(Task[_Distinct, list[_Distinct]]):
         desk.p = np.bincount(merged[indices], self.probabilities[indices]).astype(float)
         families = [each.family for each in desk.families]
         offsets = [family.table("offset", np.arange(len(family)))[:, 0] for family in families]
-        some = [families[f].extreme(np.maximum).cost for f in set(_in_proportion(list(map(len, families))))]
+        some = [
+            families[f].extreme(np.maximum).cost
+            for f in set(_in_proportion(list(map(len, families))))
+        ]
         sizes = np.unique(np.abs(np.concatenate([[0.0], *some])))[1:]
         return _Distinct(
             merged[indices], desk.p, np.concatenate([[], *offsets]), sizes[:: 1 + len(sizes) // 100]
@@ -182,7 +194,9 @@ class _Settle(Task[_Layout, list[_Layout]]):
 
     def run(self, share: Share) -> _Layout:
         desk, units, first = share.kept(_desk), self.units, len(self.outline.integer)
-        families = [s._replace(family=s.family.repriced(units.cost, units.shift)) for s in desk.families]
+        families = [
+            s._replace(family=s.family.repriced(units.cost, units.shift)) for s in desk.families
+        ]
         desk.families = []
         share.holding = holding = Holding(
             share.problem._source, self.outline, families, desk.p, self.start, units, desk.merged

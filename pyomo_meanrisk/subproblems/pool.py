@@ -75,7 +75,7 @@ class Pool:
     def names(self, scenarios: Sequence[int] | Integers) -> list[str]:
         """The names of the user's scenarios that some distinct ones stand for."""
         names = self.problem._source.names
-        return [names[j] for j in np.flatnonzero(np.isin(self.merged, scenarios))]
+        return [names[j] for j in np.flatnonzero(np.isin(self.merged, scenarios)).tolist()]
 
     def run(self, task: Task[Part, Value]) -> Value:
         """Have every rank do its part of a task."""

@@ -16,7 +16,8 @@ import pyomo_meanrisk as mr
 from pyomo_meanrisk.methods import auto
 from pyomo_meanrisk.methods.dual import heuristics
 from pyomo_meanrisk.methods.lshaped import master, table
-from pyomo_meanrisk.subproblems import Solution, highs
+from pyomo_meanrisk.subproblems import Solution
+from pyomo_meanrisk.subproblems.solvers import Highs, Lp
 
 FIRST = int(os.environ.get("MEANRISK_FIRST_SEED", 0))
 SEEDS = range(FIRST, FIRST + int(os.environ.get("MEANRISK_PROBLEMS", 56)))
@@ -54,7 +55,7 @@ def take_other_paths(seed, monkeypatch):
     if seed % 2:
         monkeypatch.setattr(table, "_MOST_DECISIONS", 0)
     if seed % 4 == 1:
-        monkeypatch.setattr(master, "_ONE_THETA_EACH", 0)
+        monkeypatch.setattr(master, "_GROUPS", 1)
     if seed % 3 == 0:
         monkeypatch.setattr(heuristics, "_LARGEST", 0)
     if seed % 5 < 3:
@@ -65,7 +66,7 @@ def take_other_paths(seed, monkeypatch):
 def inject_failures(seed, monkeypatch):
     """Make solvers stop with no solution, no bound, a weak bound, or neither."""
     rng, lock = random.Random(seed), threading.Lock()
-    rate, attempt, solve = rng.choice([0.05, 0.3, 0.6]), highs.Highs.attempt, highs.Lp.solve
+    rate, attempt, solve = rng.choice([0.05, 0.3, 0.6]), Highs.attempt, Lp.solve
 
     def draw():
         with lock:
@@ -82,8 +83,8 @@ def inject_failures(seed, monkeypatch):
         ]
         return solution if fault is None else faulty[fault]
 
-    monkeypatch.setattr(highs.Highs, "attempt", failing_attempt)
-    monkeypatch.setattr(highs.Lp, "solve", lambda self: Solution() if draw() == 0 else solve(self))
+    monkeypatch.setattr(Highs, "attempt", failing_attempt)
+    monkeypatch.setattr(Lp, "solve", lambda self: Solution() if draw() == 0 else solve(self))
 
 
 #: Problems on which a method has stalled: at an optimum of zero, a jump, or in a trust region.

@@ -11,7 +11,7 @@ import pyomo_meanrisk as mr
 from pyomo_meanrisk.methods import auto
 from pyomo_meanrisk.methods.dual import core
 from pyomo_meanrisk.methods.proposals import propose
-from pyomo_meanrisk.subproblems import Pool
+from pyomo_meanrisk.subproblems.tasks import Price
 
 NAMES = [str(j) for j in range(6)]
 
@@ -87,13 +87,13 @@ def test_auto_takes_turns_on_one_worker(monkeypatch):
 
 
 def test_no_scenario_is_priced_twice_and_equal_ones_once(monkeypatch):
-    calls, price = [], Pool.price
+    calls, price = [], Price.run
 
-    def counting(pool, x, chosen, *rest):
-        calls.extend((x.tobytes(), j) for j in np.flatnonzero(chosen))
-        return price(pool, x, chosen, *rest)
+    def counting(task, share):
+        calls.extend((task.x.tobytes(), j) for j in np.flatnonzero(task.chosen))
+        return price(task, share)
 
-    monkeypatch.setattr(Pool, "price", counting)
+    monkeypatch.setattr(Price, "run", counting)
     problem = mr.Problem.from_scenario_creator(
         lambda name: creator(name[0], 0), NAMES + [f"{n}b" for n in NAMES]
     )

@@ -13,7 +13,8 @@ from random_problems import RandomProblem, check
 
 import pyomo_meanrisk as mr
 from pyomo_meanrisk.cylinders import Cylinders
-from pyomo_meanrisk.subproblems import Solution, highs
+from pyomo_meanrisk.subproblems import Solution
+from pyomo_meanrisk.subproblems.solvers import Highs
 
 WORLD = MPI.COMM_WORLD
 SEMI = mr.Semideviation(0.5)
@@ -136,7 +137,7 @@ def rho_that_differs_by_scenario():
 
 
 def solves_without_a_bound():
-    attempt, calls = highs.Highs.attempt, iter(range(10**9))
+    attempt, calls = Highs.attempt, iter(range(10**9))
 
     def flaky(self, program, request):
         solution = attempt(self, program, request)
@@ -147,7 +148,7 @@ def solves_without_a_bound():
         )
 
     optimum = alone(farm(3), SEMI).objective
-    highs.Highs.attempt = flaky
+    Highs.attempt = flaky
     result = mr.solve(farm(3), SEMI, "hedging", max_iterations=30)
     assert math.isfinite(result.bound)
     assert all(mark.bound <= optimum + 1e-3 for mark in (*result.history, result))

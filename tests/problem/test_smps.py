@@ -74,7 +74,7 @@ def read(tmp_path):
 
 
 def programs(problem):
-    return [problem._source.scenario(j).program for j in range(len(problem.scenarios))]
+    return [problem._source.program(j) for j in range(len(problem.scenarios))]
 
 
 def assert_is_the_stall(problem):
@@ -144,8 +144,6 @@ def test_scenarios_inherit_from_their_parents(read):
     assert [p.matrix[2, 2] for p in (one, two, three)] == [0, 0.5, 0]
     assert [p.upper[3] for p in (one, two, three)] == [math.inf, 1, math.inf]
     assert (three.matrix[1, 0], three.offset, one.offset) == (0.9, 8, 0)
-    assert one.matrix is problem._source._template._program.matrix
-    assert one.lower is three.lower
 
 
 def test_blocks_and_sections_multiply(read):
@@ -224,7 +222,7 @@ def test_too_many_combinations_are_refused_but_can_be_sampled(read):
     core = CLEAN["cor"].replace("RHS\n", "".join(f" {z} COST 1\n" for z in columns) + "RHS\n")
     lines = "".join(f" {z} COST 1 0.9\n {z} COST 2 0.1\n" for z in columns)
     files = {"cor": core, "sto": f"STOCH\nINDEP DISCRETE\n{lines}ENDATA"}
-    with pytest.raises(mr.InputError, match=r"about 1e21 scenarios.*100,000.*--sample"):
+    with pytest.raises(mr.InputError, match=r"about 1e21 scenarios.*5,000,000.*--sample"):
         read(**files)
     draws = [
         np.array(

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from pyomo_meanrisk.problem import Program
 from pyomo_meanrisk.subproblems import Clock, Request, Solution, Stopped, still_running
-from pyomo_meanrisk.subproblems.highs import Highs
+from pyomo_meanrisk.subproblems.solvers import Highs
 from pyomo_meanrisk.subproblems.workers import Workers
 
 #: Meet a demand of 1 by a flow that costs 100 to switch on, or by buying at 30.
@@ -21,20 +21,19 @@ BIG_M = Program(
 )
 
 
-@pytest.mark.parametrize("can_be_precise", [True, False])
-def test_a_flow_behind_a_nearly_closed_switch_is_not_reported(can_be_precise):
+def test_a_flow_behind_a_nearly_closed_switch_is_not_reported():
     class Sloppy(Highs):
         def attempt(self, program, request):
-            if program.integer.any() and not (request.precise and can_be_precise):
+            if program.lower[0] < program.upper[0]:
                 return Solution(1e-5, np.array([1e-7, 1, 0]))
             return super().attempt(program, request)
 
     clock = Clock()
     solver = Sloppy(clock)
     workers = Workers(1, clock, solver.cancel)
-    solution = workers.call(lambda: solver.solve_for_point(BIG_M, Request()))
+    solution = workers.call(lambda: solver.solve(BIG_M, Request()))
     assert list(solution.values) == [0, 0, 1]
-    assert solution.bound == pytest.approx(30 if can_be_precise else 1e-5)
+    assert solution.bound == pytest.approx(30)
 
 
 def test_a_call_that_ignores_the_clock_is_left_behind():

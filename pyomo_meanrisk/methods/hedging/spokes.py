@@ -233,7 +233,9 @@ class MeanRiskXhat(InnerBoundNonantSpoke):
     def _load_recourse(self, x: Floats) -> None:
         """Fill the models, so that the wheel can write the whole solution."""
         setting = self._cylinder.setting
-        recourse = SecondStageValues(self._cylinder.crew, x, {}, setting.solver, setting.solver_options)
+        recourse = SecondStageValues(
+            self._cylinder.crew, x, {}, setting.solver, setting.solver_options
+        )
         for name in self.opt.local_scenario_names:
             if (values := recourse(setting.index[name])) is not None:
                 _assign(setting.recourse[name], values)

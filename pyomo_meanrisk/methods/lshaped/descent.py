@@ -8,92 +8,110 @@ import numpy as np
 
 from ..._common import Floats
 from ...problem import Box
+from ..objective import NOISE
 from ..passes import Pass
 from ..search import Search
 from .master import Master, Undecided
 from .separator import Separator
-import os
-E=os.environ.get
 
 #: A trial point has to gain this share of what the cuts promise, or its pass stops.
-_DEMAND = float(E("DEM",0.2))
+_DEMAND = 0.2
 #: An optimum further out than this is taken as a sign that there is none.
 FAR = 1e9
 
 
 class Descent:
-    """Cutting planes alone jump from corner to corner, and each jump costs a pass."""
+    """Cutting planes alone jump from corner to corner, and each jump costs a pass.
 
-    def __init__(self, search: Search, master: Master, separator: Separator, center: Pass) -> None:
+    Far from the optimum, a sample of the scenarios decides whether the region moves. That steers
+    only: bounds come from the cuts, and incumbents from whole passes.
+    """
+
+    def __init__(self, search: Search, master: Master, separator: Separator, first: Pass) -> None:
         self._search, self._master, self._separator = search, master, separator
-        self._box, self.center = search.pool.outline.box, center
-        lower, upper = self._box
-        size = np.abs(center.x)
+        self._box, self.center = search.pool.outline.box, first
+        #: The best point that has had a whole pass.
+        self.best = first
+        size = np.abs(first.x)
         usual = float(size[size > 0].mean()) if size.any() else 1.0
-        self._widths = np.minimum(np.maximum(size, usual) if E("WID","1")=="1" else usual+0*size, upper - lower)
-        self._radius, self._misses = float(E("R0",0.1)), 0
-        #: Seconds in the last passes, in all steps, and in solves over the whole box.
-        self._pass_seconds, self._stepping, self._bounding = center.seconds, center.seconds, 0.0
+        self._reach = 0.1 * np.minimum(np.maximum(size, usual), self._box.upper - self._box.lower)
+        self._misses = 0
+        #: Seconds in a recent pass, in all steps, and in solves over the whole box.
+        self._pass_seconds, self._stepping, self._bounding = first.seconds, first.seconds, 0.0
+        self._next_whole_pass = 6 * first.seconds
 
     def bounds(self, gap: float) -> Iterator[float]:
         """Proven bounds, a step at a time, until the relaxation is solved to this relative `gap`."""
         bound, progress = -math.inf, self._search.progress
         self._master.learn(self.center.x)
         while True:
-            tolerance = max(gap * abs(self.center.value), progress.tolerance if progress.best else 0, 1e-6)
+            tolerance = max(max(gap, progress.gap) * abs(self.best.value), NOISE)
             began = time.perf_counter()
             moved = self._step(tolerance)
             self._stepping += time.perf_counter() - began
-            if moved is None:
-                return
+            if not moved and not self.center.exact:
+                self._visit(self.center.x)
+                self.center = self.best
+                continue
             if not moved or self._bounding < 0.05 * self._stepping:
                 began = time.perf_counter()
-                whole = self._master.solve(self._box, self.center.value - (0 if moved else tolerance), self._pass_seconds if moved else math.inf)
-                self._bounding += time.perf_counter() - began
-                bound = max(bound, whole.bound)
-                if E("V"): print('   global', bound, time.perf_counter() - began)
+                whole = self._master.solve(
+                    self._box, self.best.value, self._pass_seconds if moved else math.inf
+                )
+                self._bounding, bound = (
+                    self._bounding + time.perf_counter() - began,
+                    max(bound, whole.bound),
+                )
             yield bound
-            if self.center.value - bound <= tolerance:
-                return
-            if not moved and not self._widen():
+            if self.best.value - bound <= tolerance or not (moved or self._widen()):
                 return
 
-    def _step(self, tolerance: float) -> bool | None:
+    def _step(self, tolerance: float) -> bool:
         """Try the cuts' best point in the region, unless it promises too little; say which."""
-        center, reach = self.center, self._radius * self._widths
-        region = Box(*(np.clip(center.x + side * reach, *self._box) for side in (-1, 1)))
-        t=time.perf_counter()
-        bound, x, value, _ = self._master.solve(region, center.value, float(E("MT",1))*self._pass_seconds)
-        t=time.perf_counter()-t
-        if x is None:
-            return None
-        if center.value - bound <= tolerance * float(E("LT",0.5)):
+        search, center = self._search, self.center
+        if not center.exact:  # Later cuts may have shown that the guess was too good.
+            floor = search.objective.value(center.x, search.evaluator.cuts.at(center.x).values)
+            center.guess = max(center.guess, floor)
+        region = Box(*(np.clip(center.x + side * self._reach, *self._box) for side in (-1, 1)))
+        bound, x, value, _ = self._master.solve(region, center.guess, 3 * self._pass_seconds)
+        if x is None or center.guess - bound <= tolerance / 2:
             return False
-        promise = center.value - value
-        if promise <= 0:
-            self._pass_seconds *= 1.5
-            return True
+        if (promise := center.guess - value) <= 0:  # The master ran out of time.
+            self._pass_seconds *= 2
+            return self._pass_seconds < 100 * self._stepping
         if self._separator.has_cut_at(x):
-            return None
-        n=self._search.evaluator.passes.lps
-        trial = self._separator.cut(x, center.value - _DEMAND * promise)
-        self._pass_seconds = 0.7 * self._pass_seconds + 0.3 * trial.seconds
-        self._master.learn(trial.x)
-        ratio = (center.value - trial.value) / promise
-        if E("V"): print(f"{self._search.pool.clock.elapsed:.2f} c {center.value:.6f} lb {center.value-bound:.4g} prom {promise:.4g} ratio {ratio:.2f} r {self._radius:.3g} lps {self._search.evaluator.passes.lps-n} t {trial.seconds:.3f} master {t:.3f} rows {len(self._master._rows._lower)}")
-        if trial.exact and ratio > 0:
+            return False
+        sample = promise > 10 * tolerance and not self._needs_whole_pass()
+        trial = self._visit(x, center.guess - _DEMAND * promise, sample)
+        ratio = (center.guess - trial.guess) / promise
+        if ratio > (0 if trial.exact else _DEMAND / 4) and (trial.exact or not trial.finished):
             self.center, self._misses = trial, 0
-            if ratio > 0.5 and np.any((np.abs(x - center.x) > 0.99 * reach) & (reach > 0)):
-                self._widen(2)
+            if ratio > 0.5 and np.any(np.abs(x - center.x) > 0.99 * self._reach):
+                self._widen()
+        elif (misses := self._misses + 1) < 3:
+            self._misses = misses
         else:
-            self._misses += 1
-            if self._misses >= int(E("MISS",3)):
-                self._radius, self._misses = self._radius * float(E("SHR",0.7)), 0
+            self._reach, self._misses = 0.7 * self._reach, 0
         return True
 
-    def _widen(self, factor: float = 2) -> bool:
-        reach = self._radius * self._widths
-        if reach.max(initial=0) > FAR:
+    def _visit(self, x: Floats, target: float = math.inf, sample: bool = False) -> Pass:
+        made = self._separator.cut(x, target, sample)
+        self._master.learn(made.x)
+        self._pass_seconds = 0.7 * self._pass_seconds + 0.3 * made.seconds
+        if made.exact:
+            self.best = min(self.best, made, key=lambda each: each.value)
+            self._next_whole_pass = 2 * self._stepping + 6 * made.seconds
+        return made
+
+    def _needs_whole_pass(self) -> bool:
+        """Only those give incumbents, and a run that is cut short needs a recent one."""
+        nearly_over = self._search.pool.clock.remaining < 4 * self.best.seconds
+        return nearly_over or self._stepping > self._next_whole_pass
+
+    def _widen(self) -> bool:
+        """Double the region, and say if it was not the whole box already."""
+        if self._reach.max(initial=0) > FAR:
             raise Undecided
-        self._radius *= factor
-        return bool(np.any(reach < np.subtract(*self._box[::-1])))
+        narrow = bool(np.any(self._reach < self._box.upper - self._box.lower))
+        self._reach = 2 * self._reach if narrow else self._reach
+        return narrow

@@ -14,10 +14,14 @@ from ..cuts import Highest
 from ..objective import NOISE
 from ..search import Search
 from .rows import Rows
-import os
-E=os.environ.get
 
 _MOST_ROUNDS = 200
+#: More groups would take fewer rounds, but make each one slower by more.
+_GROUPS = 32
+#: The solves that a row may be slack in before it is dropped. The store can bring it back.
+_IDLE = 3
+#: The share of the possible gain that a solve which is to give a trial point may miss.
+_ACCURACY = 0.1
 
 
 class Estimate(NamedTuple):
@@ -49,7 +53,7 @@ class Master:
         self._first = first = len(objective.outside)
         self._columns = np.arange(first, dtype=np.int32)
         live = np.flatnonzero(objective.p > 0)
-        count = len(live) if len(live) <= max(40, first // 2) else int(E("G",40))
+        count = len(live) if len(live) <= 2 * _GROUPS else _GROUPS
         self._starts = np.append(live[len(live) * np.arange(count) // count], len(objective.p))
         self._starts[0] = 0
         self._p = np.add.reduceat(objective.p, self._starts[:-1])
@@ -76,7 +80,7 @@ class Master:
     def solve(self, box: Box, enough: float = math.inf, seconds: float = math.inf) -> Estimate:
         """Minimize the cuts' model of the objective over `box`. Every scenario needs a cut.
 
-        After `seconds`, or once a point has half of what could be gained on `enough`, that will do.
+        After `seconds`, or once a point has most of what could be gained on `enough`, that will do.
         """
         return self._search.pool.call(lambda: self._solve(box, enough, seconds))
 
@@ -100,22 +104,29 @@ class Master:
             self.learn(np.clip(np.zeros(self._first), *box))
         self._rows.take_feasibility_cuts()
         lp.set_bounds(self._columns, *box)
-        for _ in range(_MOST_ROUNDS):
+        for round_number in range(_MOST_ROUNDS):
             solution = lp.solve()
             if (z := solution.values) is None:
-                return Estimate(max(solution.bound, estimate.bound), None, unbounded=solution.unbounded)
-            self._rows.age()
+                return Estimate(
+                    max(solution.bound, estimate.bound), None, unbounded=solution.unbounded
+                )
+            # A tree comes back to similar boxes, and rows that leave too soon could cycle.
+            self._rows.age(_IDLE if enough < math.inf and round_number < 20 else 7 * _IDLE)
             x, bound = np.clip(z[: self._first], *box), solution.bound + objective.formula.constant
             highest = self._cuts.at(x)
             value = objective.value(x, highest.values)
-            best = estimate if estimate.x is not None and estimate.value < value else Estimate(0, x, value)
+            best = (
+                estimate
+                if estimate.x is not None and estimate.value < value
+                else Estimate(0, x, value)
+            )
             estimate = best._replace(bound=bound)
             if search.progress.prunes(bound):
                 break
             if not self._add_violated(x, z[self._first :], highest, 0.05 * (value - bound)):
                 return Estimate(bound, x, value)
             missing = estimate.value - bound
-            if missing <= float(E("ACC",0.3)) * (enough - bound) < math.inf or time.perf_counter() > deadline:
+            if missing <= _ACCURACY * (enough - bound) < math.inf or time.perf_counter() > deadline:
                 break
         return estimate
 

@@ -87,7 +87,7 @@ class _LShaped:
                 descent = Descent(self.search, self.master, self.separator, first)
                 for bound in descent.bounds(_ROOT_GAP * self.outline.integer.any()):
                     self.tree.raise_bound(root, bound)
-                self.anchor = descent.center.x
+                self.anchor = descent.best.x
                 return
             self.anchor = next((s.nearest for s in first.stranded if s.nearest is not None), x)
 

@@ -9,10 +9,7 @@ from ..._common import Floats
 from ...problem import Program
 from ...subproblems import Pool
 from ..cuts import Cuts
-import os
 
-#: A row that has been slack in this many solves is dropped; the store can bring it back.
-_IDLE = int(os.environ.get("IDLE",20))
 #: What is left of a slope that should be 0, relative to the largest.
 _ROUNDING = 1e-11
 
@@ -55,11 +52,13 @@ class Rows:
         signs = np.where(lower == upper, 0, np.where(x == upper, -1.0, 1.0))
         self.add(signs[None], np.array([1 + signs @ x]), lasting=True)
 
-    def age(self) -> None:
-        """Count the last solve against the rows that it left slack."""
-        slack = self.lp.row_values()[self._fixed :] - self._lower > 1e-6 + 1e-9 * np.abs(self._lower)
+    def age(self, patience: int) -> None:
+        """Count the last solve against the rows that it left slack, and drop the stale ones."""
+        slack = self.lp.row_values()[self._fixed :] - self._lower > 1e-6 + 1e-9 * np.abs(
+            self._lower
+        )
         self._idle = (self._idle + 1) * slack
-        stale = self._idle > _IDLE
+        stale = self._idle > patience
         if stale.sum() > max(len(stale) / 5, 30):
             self.lp.delete_rows((self._fixed + np.flatnonzero(stale)).astype(np.int32))
             self._lower, self._idle = self._lower[~stale], self._idle[~stale]

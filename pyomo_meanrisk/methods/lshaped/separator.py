@@ -24,10 +24,10 @@ class Separator:
         """Whether the LPs have nothing more to say of `x`."""
         return self._tidy(x).tobytes() in self._finished
 
-    def cut(self, x: Floats, target: float = math.inf) -> Pass:
+    def cut(self, x: Floats, target: float = math.inf, sample: bool = False) -> Pass:
         """Add cuts at `x`, until they show that its objective reaches `target`."""
         search, x = self._search, self._tidy(x)
-        made = search.evaluator.relax(x, search.objective, target)
+        made = search.evaluator.relax(x, search.objective, target, sample)
         if made.finished:
             self._finished.add(x.tobytes())
         unbounded = made.finished and not made.stranded and not search.evaluator.cuts.bounded.all()
@@ -56,7 +56,9 @@ class Separator:
         if self._payoff < 0.1 and self._skipped < 20:
             self._skipped += 1
             return False
-        missing = max(min(self._cutoff() - estimate, abs(estimate)), self._search.progress.tolerance)
+        missing = max(
+            min(self._cutoff() - estimate, abs(estimate)), self._search.progress.tolerance
+        )
         closed = float(np.clip((self.cut(x, estimate + missing).value - estimate) / missing, 0, 1))
         self._payoff, self._skipped = 0.8 * self._payoff + 0.2 * closed, 0
         return closed > 0.2

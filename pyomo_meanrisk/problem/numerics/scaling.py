@@ -100,7 +100,7 @@ def split_off_giants(family: Family, sizes: Floats) -> list[Family]:
 def _typical(family: Family) -> tuple[Program, Program]:
     """Each number's median magnitude where it is finite and not 0, and how often it is."""
     numbers = np.nan_to_num(np.abs(flatten(family.template)), posinf=0)
-    presence = 1.0 * (numbers > 0)
+    presence = (numbers > 0).astype(float)
     sample = np.sort(np.nan_to_num(np.abs(_some(family.values)), posinf=0), axis=0)
     count = (sample > 0).sum(axis=0)
     numbers[family.places] = sample[len(sample) - 1 - count // 2, np.arange(len(count))]
@@ -110,7 +110,9 @@ def _typical(family: Family) -> tuple[Program, Program]:
 
 def _some(values: Floats) -> Floats:
     """At most a few hundred rows, which no regular order of the scenarios can bias."""
-    return values if len(values) <= 256 else values[np.random.default_rng(0).choice(len(values), 256)]
+    return (
+        values if len(values) <= 256 else values[np.random.default_rng(0).choice(len(values), 256)]
+    )
 
 
 def _terms(typical: Program, presence: Program) -> tuple[Integers, Integers, Floats, Floats]:
@@ -119,10 +121,20 @@ def _terms(typical: Program, presence: Program) -> tuple[Integers, Integers, Flo
     row, (height, width) = entry_rows(matrix), matrix.shape
     every_row, every_column = np.arange(height), np.arange(width)
     equations = [
-        (row, matrix.indices, matrix.data, presence.matrix.data * np.where(integer, _CAP, 1)[matrix.indices]),
+        (
+            row,
+            matrix.indices,
+            matrix.data,
+            presence.matrix.data * np.where(integer, _CAP, 1)[matrix.indices],
+        ),
         (height, every_column, typical.cost, _COST * presence.cost),
         (every_row, -1, typical.row_lower, presence.row_lower),
-        (every_row, -1, typical.row_upper, presence.row_upper * np.where(presence.row_lower > 0, 0, 0.9)),
+        (
+            every_row,
+            -1,
+            typical.row_upper,
+            presence.row_upper * np.where(presence.row_lower > 0, 0, 0.9),
+        ),
         (-1, every_column, _inverse(typical.lower), _CAP * presence.lower),
         (-1, every_column, _inverse(typical.upper), _CAP * presence.upper),
     ]
@@ -157,7 +169,9 @@ def _row_sizes(typical: Program, sizes: Floats) -> Floats:
     sides = _log(np.maximum(typical.row_lower, typical.row_upper), np.nan)
     rows, terms = np.append(row, np.arange(height)), np.append(terms, sides)
     mixed = np.minimum(continuous, _medians(rows, terms, height, upper=True))
-    return np.where(np.isnan(continuous), _medians(row, terms[: len(row)], height, upper=False), mixed)
+    return np.where(
+        np.isnan(continuous), _medians(row, terms[: len(row)], height, upper=False), mixed
+    )
 
 
 def _medians(groups: Integers, values: Floats, count: int, upper: bool) -> Floats:
@@ -165,7 +179,9 @@ def _medians(groups: Integers, values: Floats, count: int, upper: bool) -> Float
     groups, values = groups[known], values[known]
     sizes = np.bincount(groups, minlength=count)
     middle = np.cumsum(sizes) - sizes + (sizes - (not upper)) // 2
-    return np.where(sizes > 0, np.append(values[np.lexsort((values, groups))], np.nan)[middle], np.nan)
+    return np.where(
+        sizes > 0, np.append(values[np.lexsort((values, groups))], np.nan)[middle], np.nan
+    )
 
 
 def _log(numbers: Floats, at_zero: float) -> Floats:

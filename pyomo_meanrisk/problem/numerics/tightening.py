@@ -86,8 +86,12 @@ class Envelope:
         least[self.column[(self.most > 0) & ~up]] = -np.inf
         falls = recourse & self._never_pays[0] & np.isfinite(enough)
         rises = recourse & self._never_pays[1] & np.isfinite(least) & ~falls
-        self.upper = np.where(falls, np.minimum(self.upper, np.maximum(enough, self.lower)), self.upper)
-        self.lower = np.where(rises, np.maximum(self.lower, np.minimum(least, self.upper)), self.lower)
+        self.upper = np.where(
+            falls, np.minimum(self.upper, np.maximum(enough, self.lower)), self.upper
+        )
+        self.lower = np.where(
+            rises, np.maximum(self.lower, np.minimum(least, self.upper)), self.lower
+        )
 
 
 def tightened(family: Family, first: int) -> Family:
@@ -112,7 +116,9 @@ def tightened(family: Family, first: int) -> Family:
         needed = np.where(opens, rest - limit, size - (limit - rest))
         needed = np.maximum(needed, 0) * (1 + 1e-6) + 1e-15 * size
     one_sided = np.isinf(np.roll(rows.least_limit, len(template.row_lower)))[rows.row]
-    chosen = np.flatnonzero((opens | closes) & one_sided & (size > _WORTH * needed) & (needed > 1e-14 * size))
+    chosen = np.flatnonzero(
+        (opens | closes) & one_sided & (size > _WORTH * needed) & (needed > 1e-14 * size)
+    )
     if not len(chosen):
         return family
 
@@ -122,7 +128,7 @@ def tightened(family: Family, first: int) -> Family:
     shifts = with_numbers(template, np.zeros(len(flatten(template))))
     shifts.matrix.data[entry] = change
     sides = np.bincount(rows.row[chosen], change * closes[chosen], len(rows.least_limit))
-    row_upper, row_lower = np.split(sides, 2)
+    row_upper, row_lower = np.split(sides.astype(float), 2)
     return family.mapped(shifts=flatten(replace(shifts, row_lower=row_lower, row_upper=row_upper)))
 
 

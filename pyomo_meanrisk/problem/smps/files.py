@@ -63,7 +63,9 @@ def _candidates(folder: Path, role: str, stems: list[str]) -> list[Path]:
         return [files[other] for other in alike or sorted(files)]
     # A stoch file of another stem may have a core of its own.
     cores = {_split(f)[0].lower() for f in _listing(folder) if _split(f)[1] == "core"} - {stem}
-    return [files[other] for other in sorted(files) if not stem or not cores or _extends(other, stem)]
+    return [
+        files[other] for other in sorted(files) if not stem or not cores or _extends(other, stem)
+    ]
 
 
 def _extends(stem: str, shorter: str) -> bool:

@@ -85,7 +85,9 @@ class Template:
             return np.array([self._stated(place) for place in places])
 
         random = (place[1:] for places in self._random for place in places if place[0] == "entries")
-        entries = {at: a for at, a in (dict.fromkeys(random, 0.0) | core.entries).items() if at[0] >= 0}
+        entries = {
+            at: a for at, a in (dict.fromkeys(random, 0.0) | core.entries).items() if at[0] >= 0
+        }
         at = np.array([(row, self._position[k]) for row, k in entries], dtype=np.int32)
         values = np.array(list(entries.values()))
         upper = stated([("upper", 0, k) for k in self._order])

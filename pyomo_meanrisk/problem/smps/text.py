@@ -109,7 +109,17 @@ def read(path: Path, sections: Collection[str], needs_end: bool = True) -> Itera
 
 #: The words of an OBJSENSE section, and the sign that turns the objective into a cost.
 SENSES = {"MIN": 1, "MINIMIZE": 1, "MAX": -1, "MAXIMIZE": -1}
-_QUALIFIERS = {*SENSES, "DISCRETE", "REPLACE", "ADD", "MULTIPLY", "IMPLICIT", "EXPLICIT", "LP", "IP"}
+_QUALIFIERS = {
+    *SENSES,
+    "DISCRETE",
+    "REPLACE",
+    "ADD",
+    "MULTIPLY",
+    "IMPLICIT",
+    "EXPLICIT",
+    "LP",
+    "IP",
+}
 _UNSUPPORTED = {
     *("SOS", "QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "INDICATORS"),
     *("CHANCE", "ICC", "DISTRIB", "SIMPLE", "ROBUST", "PLINQUAD", "NODES", "LINTR"),

@@ -3,8 +3,7 @@
 import numpy as np
 
 from ..._common import Flags, Floats, Integers
-from .lps import Solved
-from .stage import SecondStage, within
+from .stage import Limits, SecondStage, within
 
 #: Bases are inverted densely, so larger LPs go without.
 MOST_ROWS = 300
@@ -14,16 +13,24 @@ _FEASIBLE = 1e-8
 class Basis:
     """The optimal basis of one scenario of a family with a fixed W and q."""
 
-    def __init__(self, stage: SecondStage, dense: Floats, solved: Solved, duals: Floats) -> None:
+    def __init__(
+        self,
+        stage: SecondStage,
+        dense: Floats,
+        basic: Integers,
+        limits: Limits,
+        y: Floats,
+        duals: Floats,
+    ) -> None:
         self._stage, self._dense = stage, dense
-        y, limits, basic = solved.solution.values, solved.limits, solved.lp.basic_variables()
-        assert y is not None
         self._basic = basic[basic >= 0]
         tight = np.ones(len(dense), dtype=bool)
         tight[-1 - basic[basic < 0]] = False
         self._tight = np.flatnonzero(tight)
         reduced = stage.family.template.cost[stage.first :] - duals @ dense
-        self._row_side = _at_lower(dense @ y, limits.row_lower[0], limits.row_upper[0], duals)[tight]
+        self._row_side = _at_lower(dense @ y, limits.row_lower[0], limits.row_upper[0], duals)[
+            tight
+        ]
         self._side = _at_lower(y, limits.lower[0], limits.upper[0], reduced)
         self._inverse = np.linalg.inv(dense[np.ix_(self._tight, self._basic)]).T
 

@@ -45,14 +45,17 @@ class Sharing:
         self._ones = parts["offset"].at.size + parts["cost"].at.size
         bounds = (side.values[:, own] for side, own in sides)
         others = parts["offset"].values, parts["cost"].values, stage.t_values
-        self._values = np.ascontiguousarray(np.hstack([lower.values, upper.values, *bounds, *others]))
+        self._values = np.ascontiguousarray(
+            np.hstack([lower.values, upper.values, *bounds, *others])
+        )
         self._plain = self._values.shape[1] - len(self._on_x)
         self.possible = bool(np.isfinite(self._values).all())
         #: About the seconds that one dual solution takes to share.
         self.seconds = len(self._values) * (3e-9 + 1e-10 * self._values.shape[1])
 
-    def of(self, ks: Integers, x: Floats, costs: Floats, duals: Floats, slopes: Floats) -> Duals:
-        """The bounds that meet these scenarios' `costs` and `slopes` at `x`."""
+    def of(self, x: Floats, duals: Floats, own: Bounds) -> Duals:
+        """From the row duals of some scenarios at `x`, and the cuts that they give their `own`."""
+        ks, costs, _, slopes = own
         stage, values = self._stage, self._values[ks]
         prices = [np.maximum(duals[:, self._rows[0]], 0), np.minimum(duals[:, self._rows[1]], 0)]
         if stage.bounds_vary:

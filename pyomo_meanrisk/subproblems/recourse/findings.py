@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, fields
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class Stranded(NamedTuple):
 
 @dataclass
 class Findings:
-    """Scenarios are numbered through the whole pool."""
+    """All that some LPs have shown."""
 
     #: The scenarios that need no further LP, whatever theirs has shown.
     solved: list[Integers] = field(default_factory=list)
@@ -54,8 +54,21 @@ class Findings:
     attained: list[Attained] = field(default_factory=list)
     stranded: list[Stranded] = field(default_factory=list)
     #: Those whose LP is unbounded, or was not answered.
-    failed: list[int] = field(default_factory=list)
+    failed: list[Integers] = field(default_factory=list)
     lps: int = 0
+
+    def moved(self, start: int) -> "Findings":
+        """The same, with scenarios numbered from `start`."""
+        if not start:
+            return self
+
+        def move(items: list[Any]) -> list[Any]:
+            return [item._replace(scenarios=start + item.scenarios) for item in items]
+
+        solved, failed = ([start + ks for ks in kind] for kind in (self.solved, self.failed))
+        return Findings(
+            solved, move(self.bounds), move(self.attained), move(self.stranded), failed, self.lps
+        )
 
     @classmethod
     def join(cls, parts: list["Findings"]) -> "Findings":

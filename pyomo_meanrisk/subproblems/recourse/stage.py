@@ -7,6 +7,7 @@ from scipy import sparse
 
 from ..._common import Flags, Floats, Integers
 from ...problem import FEASIBILITY, Family, Program, entry_rows, is_first_stage_row
+from ..solvers import Solution
 
 
 class Limits(NamedTuple):
@@ -16,6 +17,11 @@ class Limits(NamedTuple):
     row_upper: Floats
     lower: Floats
     upper: Floats
+
+    def of(self, which: slice | Flags) -> "Limits":
+        """Those of some of the scenarios."""
+        bounds = (side if len(side) < len(self.row_lower) else side[which] for side in self[2:])
+        return Limits(self.row_lower[which], self.row_upper[which], *bounds)
 
 
 class SecondStage:
@@ -97,19 +103,40 @@ class SecondStage:
             slopes -= summed(self.t_values[ks] * duals[:, self.t_rows], self.t_columns, self.first)
         return slopes
 
+    def activities(self, ks: Integers, y: Floats) -> Floats:
+        """W y."""
+        if self.fixed:
+            return (self.matrix @ y.T).T
+        terms = self.family.table("entries", ks)[:, self._in_w] * y[:, self.matrix.indices]
+        return summed(terms, entry_rows(self.matrix), self.shape[0])
+
+    def without_variables(self, limits: Limits) -> Solution:
+        """The answer where there is no recourse to choose, which HiGHS would not give."""
+        feasible = within(
+            np.zeros(limits.row_lower.shape), limits.row_lower, limits.row_upper
+        ).all()
+        return Solution(0.0, np.zeros(0)) if feasible else Solution(np.inf)
+
+    def rounded(self, y: Floats) -> Floats:
+        """Whole where it must be."""
+        return np.where(self.integer, np.round(y), y)
+
     def is_whole(self, y: Floats) -> Flags:
         """Whether each recourse is whole where it must be, but for a solver's rounding."""
         whole = y[:, self.integer]
-        return (np.abs(whole - np.round(whole)) <= 1e-9).all(axis=1)
+        return np.abs(whole - np.round(whole)).max(axis=1, initial=0) <= 1e-9
 
 
 def within(values: Floats, lower: Floats, upper: Floats, room: float = FEASIBILITY) -> Flags:
     """Whether each row of `values` keeps to its limits."""
     miss = np.maximum(lower - values, values - upper)
-    return (miss <= room + 1e-12 * np.abs(values)).all(axis=1)
+    return (miss - 1e-12 * np.abs(values)).max(axis=1, initial=0) <= room
 
 
 def summed(values: Floats, places: Integers, size: int) -> Floats:
     """Each row of `values` added into a row of this `size`, at `places`."""
     at = places + size * np.arange(len(values))[:, None]
-    return np.bincount(at.ravel(), values.ravel(), size * len(values)).reshape(len(values), size)
+    sums: Floats = np.bincount(at.ravel(), values.ravel(), size * len(values)).astype(
+        float, copy=False
+    )
+    return sums.reshape(len(values), size)

@@ -82,7 +82,9 @@ class Highs(Solver):
         """Run an instance until it ends or the clock stops."""
         if self.clock.stopped:
             return Status.kNotset
-        seconds = min(seconds, self.clock.remaining, float(self._options.get("time_limit", math.inf)))
+        seconds = min(
+            seconds, self.clock.remaining, float(self._options.get("time_limit", math.inf))
+        )
         # An instance's clock counts all its runs.
         highs.setOptionValue("time_limit", seconds + highs.getRunTime())
         if cancellable:

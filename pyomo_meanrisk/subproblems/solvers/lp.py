@@ -20,7 +20,8 @@ class Lp:
 
     def __init__(self, solver: Highs, program: Program | None = None, **options: Any) -> None:
         self._solver = solver
-        self._highs = instance({"threads": solver.threads, **options})
+        # Untyped, because highspy's stubs lack some of its methods.
+        self._highs: Any = instance({"threads": solver.threads, **options})
         self._sound = False
         if program is not None:
             self.load(program)

@@ -74,7 +74,9 @@ class PyomoSolver(Solver):
         if report.ending not in _SOLVED + _LIMITED + _INTERRUPTED:
             unbounded = (Ending.unbounded, Ending.infeasibleOrUnbounded)
             return Solution(unbounded=report.ending in unbounded)
-        return _solution(program, _with_all_digits(program, instance.values(results)), report, exact)
+        return _solution(
+            program, _with_all_digits(program, instance.values(results)), report, exact
+        )
 
     def _call(self, instance: "_Instance", seconds: float, cautious: bool) -> Any:
         """Pyomo's results, or None if the solver was ended from outside."""

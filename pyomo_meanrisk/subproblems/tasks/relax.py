@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..._common import Floats
-from ..recourse import Findings, Job, Lps, Point, Recourse
+from ..recourse import FamilySolver, Findings, Job, Lps, Planner, Point
 from ..share import Share
 from ..task import Span, Task
 
@@ -40,7 +40,7 @@ class Relax(Task[Findings, Findings]):
         else:
             jobs = [job for family, point in pairs for job in family.recall(point)]
         found = share.workers.map(lambda job: job.run(), jobs)
-        found += [family.share_duals(point) for family, point in pairs]
+        found += [family.close_wave(point) for family, point in pairs]
         share.clock.check()
         return Findings.join(found)
 
@@ -48,16 +48,20 @@ class Relax(Task[Findings, Findings]):
         return Findings.join(parts)
 
 
-def _families(share: Share) -> list[Recourse]:
+def _families(share: Share) -> list[Planner]:
     holding, lps = share.holding, Lps(share.highs)
     return [
-        Recourse(scaled.family, holding.outline, holding.start + start, lps, share.workers.count)
+        Planner(
+            FamilySolver(scaled.family, holding.outline, lps),
+            holding.start + start,
+            share.workers.count,
+        )
         for scaled, start in zip(holding.families, holding.starts, strict=False)
     ]
 
 
 def _most_urgent(jobs: list[Job], scenarios: float, workers: int) -> list[Job]:
-    """Enough jobs for this many scenarios, and for all workers to end together."""
+    """Enough jobs for this many scenarios, and some to keep all workers busy."""
     jobs.sort(key=lambda job: -job.urgency)
     count = 1 + int(np.searchsorted(np.cumsum([job.size for job in jobs]), scenarios))
-    return jobs[: -(-count // workers) * workers]
+    return jobs[: count + workers]

@@ -1,0 +1,175 @@
+"""Solve some scenarios of a family, and say what that proves."""
+
+import time
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._common import Floats, Integers
+from ...problem import Family, Outline
+from .bunching import Basis
+from .duals import Sharing
+from .findings import Attained, Bounds, Findings, Stranded
+from .first_stage import first_stage_rows
+from .library import Library
+from .lps import Lps
+from .repair import repair
+from .stage import Limits, SecondStage, within
+
+#: The scenarios that bases have to settle, on a running average, for bunching to go on.
+WORTH = 4
+
+
+class Point(NamedTuple):
+    """The fields of `Relax`, for one family."""
+
+    x: Floats
+    known: Floats
+    wanted: Floats
+    with_recourse: bool
+
+
+class Block(NamedTuple):
+    """Scenarios that are solved as one LP."""
+
+    ks: Integers
+    #: Under which its basis is kept, if it comes back.
+    key: int | None = None
+
+
+class FamilySolver:
+    """Any thread may call it. Scenarios have their numbers in the family, also in `Findings`."""
+
+    def __init__(self, family: Family, outline: Outline, lps: Lps) -> None:
+        self._family, self._outline, self._lps = family, outline, lps
+        self.stage = stage = SecondStage(family, len(outline.integer))
+        self._first_stage = first_stage_rows(family, stage.first)
+        self._bases: dict[int | None, Any] = {}
+        #: The seconds that an LP has lately lost by being infeasible, and those of a repair. While
+        #: the second is less, the repair comes first.
+        self._wasted = self._repairing = 0.0
+        sharing = Sharing(stage) if stage.fixed and len(family) > 1 and all(stage.shape) else None
+        self.library = Library(sharing) if sharing is not None and sharing.possible else None
+
+    def refusal(self, x: Floats) -> Findings | None:
+        """A first-stage row that `x` breaks strands every scenario, and is its own cut."""
+        rows, everyone = self._first_stage, np.arange(len(self._family))
+        for i in rows.broken_rows(x):
+            slopes = rows.matrix[[i]].toarray()[0]
+            sign, limit = (
+                (1, rows.row_upper[i])
+                if slopes @ x > rows.row_upper[i]
+                else (-1, rows.row_lower[i])
+            )
+            cut = sign * np.append(slopes, -limit)
+            return Findings([everyone], stranded=[Stranded(everyone, cut, None)])
+        return None
+
+    def solve(self, point: Point, blocks: list[Block]) -> Findings:
+        """Solve one block after another, up to the first that is stranded.
+
+        Python runs on one thread at a time, so all that can waits until the end, and is done once.
+        """
+        began, lps, ks = time.perf_counter(), self._lps, np.concatenate([b.ks for b in blocks])
+        limits, start = self.stage.limits(ks, point.x), 0
+        found, done, values, duals = [], np.zeros(len(ks), dtype=bool), [], []
+        for block in blocks:
+            span = slice(start, start := start + len(block.ks))
+            if len(block.ks) == 1 and self._wasted > self._repairing:
+                found.append(self._repair(point, block.ks, known_to_fail=False))
+                if found[-1].stranded:
+                    break
+            asked = time.perf_counter()
+            z = lps.solve(self.stage, block.ks, limits.of(span), self._bases.get(block.key)).values
+            wasted = time.perf_counter() - asked if z is None else 0
+            self._wasted = 0.8 * self._wasted + 0.2 * wasted
+            if z is not None:
+                done[span] = True
+                values.append(z)
+                duals.append(lps.lp.duals() if len(z) else np.zeros(limits.row_lower[span].size))
+                if block.key is not None:
+                    self._bases[block.key] = lps.basis
+            elif lps.highs.clock.stopped:
+                break
+            else:
+                found.append(self._without_solution(point, block.ks))
+                if found[-1].stranded:
+                    break
+        if values:
+            height, width = self.stage.shape
+            y = np.concatenate(values).reshape(done.sum(), width)
+            prices = np.concatenate(duals).reshape(len(y), height)
+            found.append(self._findings(point, ks[done], limits.of(done), y, prices, began))
+        return Findings.join(found)
+
+    def bunch(self, point: Point, ks: Integers) -> Findings:
+        """Solve one scenario after another, for as long as their bases settle enough of the rest."""
+        stage, x, library, found = self.stage, point.x, self.library, []
+        assert library is not None
+        known, lately = point.known[ks], 3.0 * WORTH
+        while len(ks) and lately >= WORTH and not self._lps.highs.clock.stopped:
+            began, one = time.perf_counter(), ks[[middle := len(ks) // 2]]
+            limits = stage.limits(one, x)
+            if (y := self._lps.solve(stage, one, limits).values) is None:
+                found.append(self._without_solution(point, one))
+                break
+            duals = self._lps.lp.duals()
+            own = self._findings(point, one, limits, y[None], duals[None])
+            shared = library.sharing.of(x, duals[None], own.bounds[0])
+            # Only where this dual solution gives the best bound can its basis be optimal.
+            values = library.sharing.at(shared, ks, x)[:, 0]
+            hopeful = np.flatnonzero(values >= known - 1e-9 * (1 + np.abs(values)))
+            basis = Basis(stage, self._dense, self._lps.lp.basic_variables(), limits, y, duals)
+            fits, y = basis.solve(ks[hopeful], x)
+            done, y = hopeful[fits], y[fits]
+            whole = done[is_whole := stage.is_whole(y)]
+            recourse = stage.rounded(y[is_whole]) if point.with_recourse else None
+            bounds = library.sharing.bounds(shared, ks[done], values[done], 0 * done)
+            found += [
+                own,
+                Findings([ks[done]], [bounds], [Attained(ks[whole], values[whole], recourse)]),
+            ]
+            left = np.ones(len(ks), dtype=bool)
+            left[done] = left[middle] = False
+            ks, known = ks[left], np.maximum(known, values)[left]
+            lately = 0.8 * lately + 0.2 * len(done)
+            library.add(shared, time.perf_counter() - began)
+        return Findings.join(found)
+
+    def _findings(
+        self,
+        point: Point,
+        ks: Integers,
+        limits: Limits,
+        y: Floats,
+        duals: Floats,
+        began: float | None = None,
+    ) -> Findings:
+        """What optimal solutions prove. With the time that they `began`, their duals are shared."""
+        stage, x = self.stage, point.x
+        bounds = Bounds(ks, stage.costs(ks, x, y), np.arange(len(ks)), stage.slopes(ks, duals))
+        fits, y = stage.is_whole(y), np.clip(stage.rounded(y), limits.lower, limits.upper)
+        fits &= within(stage.activities(ks, y), limits.row_lower, limits.row_upper)
+        attained = Attained(ks[fits], bounds.values[fits], y[fits] if point.with_recourse else None)
+        if self.library is not None and began is not None:
+            self.library.add(self.library.sharing.of(x, duals, bounds), time.perf_counter() - began)
+        return Findings([ks], [bounds], [attained], lps=len(ks))
+
+    def _without_solution(self, point: Point, ks: Integers) -> Findings:
+        """Find a scenario that is stranded. Those that are unbounded, or failed, get no bound."""
+        if len(ks) > 1:
+            return self.solve(point, list(map(Block, np.array_split(ks, 2))))
+        return self._repair(point, ks, known_to_fail=True)
+
+    def _repair(self, point: Point, ks: Integers, known_to_fail: bool) -> Findings:
+        began, program = time.perf_counter(), self._outline.impose(self._family.program(ks[0]))
+        repaired = repair(self._lps.highs, program, point.x)
+        self._repairing = time.perf_counter() - began
+        if repaired is not None:
+            return Findings([ks], stranded=[Stranded(ks, *repaired)], lps=1 + known_to_fail)
+        return Findings([ks], failed=[ks], lps=2) if known_to_fail else Findings(lps=1)
+
+    @cached_property
+    def _dense(self) -> Floats:
+        return self.stage.matrix.toarray()
