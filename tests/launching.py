@@ -19,13 +19,19 @@ ENVIRONMENT = {
     "PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), str(ROOT / "examples")]),
     "MPLBACKEND": "Agg",
 }
+OPEN_MPI = os.environ.get("MEANRISK_MPI") == "openmpi"
+if OPEN_MPI:
+    ENVIRONMENT |= {"MPI4PY_MPIABI": "openmpi", "MPI4PY_LIBMPI": "libmpi.so.40"}
 
 
-def mpiexec(ranks):
-    launcher = shutil.which("mpiexec", path=ENVIRONMENT["PATH"])
+def mpiexec(ranks, open_mpi=OPEN_MPI):
+    """The launcher that the mpich package brings, or Debian's Open MPI."""
+    name = "mpiexec.openmpi" if open_mpi else "mpiexec"
+    launcher = shutil.which(name, path=ENVIRONMENT["PATH"])
     if launcher is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("there is no mpiexec")
-    return [launcher, "-n", str(ranks)]
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"there is no {name}")
+    flags = ["--oversubscribe", "--quiet", *["--allow-run-as-root"] * (os.geteuid() == 0)]
+    return [launcher, *flags * open_mpi, "-n", str(ranks)]
 
 
 def start(*words, cwd, **environment):

@@ -43,6 +43,10 @@ class Mixed(mr.Measure):
         ]
 
 
+def dot(numbers, variables):
+    return sum(float(a) * v for a, v in zip(numbers, variables.values(), strict=True))
+
+
 def tail_mean(f, p, level):
     return min(t + p @ np.maximum(f - t, 0) / (1 - level) for t in f)
 
@@ -119,6 +123,11 @@ class RandomProblem:
             self.p[rng.integers(count)] = 0
         self.p /= self.p.sum()
 
+        self.row_units, self.slack_units, self.x_units = (
+            np.ones(rows + 1),
+            np.ones(rows),
+            np.ones(n),
+        )
         self._measure = pick(measure, MEASURES)
         self._share = rng.choice([0, 1, 1, 0.3, 0.6]) if not plain else 0.8
         self._level, self._mean_weight = rng.choice([0, 0.5, 0.7, 0.95]), rng.choice([1, 1, 0, 0.5])
@@ -129,6 +138,27 @@ class RandomProblem:
             # Move every cost, and the target, so that the optimum is zero.
             self.shift = 1.0
             self.shift = -optimum / (self.optimum() - optimum)
+
+    def in_other_units(self, seed):
+        """Give each row and each continuous column a unit of its own, from 1e-9 to 1e9."""
+        rng = np.random.default_rng([seed, 1])
+        self.row_units = 10 ** rng.uniform(-9, 9, len(self.row_units))
+        if not self.whole_slack:
+            self.slack_units = 10 ** rng.uniform(-9, 9, len(self.slack_units))
+        if self.kind.endswith("continuous"):
+            self.x_units[0] = 10 ** rng.uniform(-9, 9)
+        return self
+
+    def with_shared_recourse(self, seed):
+        """Give all scenarios one W and q, so that they share duals; and mostly one T and c."""
+        varying = np.random.default_rng([seed, 2]).random(3) < 0.3
+        for array in (
+            self.W,
+            self.q,
+            *itertools.compress((self.T, self.c, self.constant), ~varying),
+        ):
+            array[:] = array[0]
+        return self
 
     @property
     def measure(self):
@@ -176,11 +206,12 @@ class RandomProblem:
     def add_first_stage(self, m, upper):
         m.x = pyo.Var(range(len(upper)), within=pyo.NonNegativeIntegers)
         for k, limit in enumerate(upper):
-            m.x[k].setub(None if math.isinf(limit) else float(limit))
+            m.x[k].setub(None if math.isinf(limit) else float(limit / self.x_units[k]))
         if self.kind.endswith("continuous"):
             m.x[0].domain = pyo.NonNegativeReals
         if self.budget is not None:
-            m.budget = pyo.Constraint(expr=sum(m.x.values()) <= self.budget)
+            unit = float(self.row_units[-1])
+            m.budget = pyo.Constraint(expr=dot(unit * self.x_units, m.x) <= unit * self.budget)
 
     def add_recourse(self, block, x, j):
         block.y = pyo.Var(range(self.W.shape[2]), within=pyo.Integers, bounds=(0, 2))
@@ -189,19 +220,15 @@ class RandomProblem:
             within=pyo.NonNegativeIntegers if self.whole_slack else pyo.NonNegativeReals,
         )
         block.rows = pyo.ConstraintList()
-
-        def dot(numbers, variables):
-            return sum(float(a) * v for a, v in zip(numbers, variables.values(), strict=True))
-
         for i, penalty in enumerate(self.penalty):
             if math.isinf(penalty):
                 block.s[i].fix(0)
-            block.rows.add(
-                dot(self.T[j, i], x) + dot(self.W[j, i], block.y) + block.s[i]
-                >= float(self.h[j, i])
-            )
-        penalties = np.where(np.isinf(self.penalty), 0, self.penalty)
-        cost = dot(self.c[j], x) + dot(self.q[j], block.y) + dot(penalties, block.s)
+            unit = float(self.row_units[i])
+            used = dot(unit * self.T[j, i] * self.x_units, x) + dot(unit * self.W[j, i], block.y)
+            slack = unit * float(self.slack_units[i]) * block.s[i]
+            block.rows.add(used + slack >= unit * float(self.h[j, i]))
+        penalties = np.where(np.isinf(self.penalty), 0, self.penalty) * self.slack_units
+        cost = dot(self.c[j] * self.x_units, x) + dot(self.q[j], block.y) + dot(penalties, block.s)
         return self.sign * self.scale * (cost + float(self.constant[j] + self.shift))
 
     @property
@@ -288,17 +315,15 @@ def check(case, result, optimum, measure=None, gap=None):
     if result.objective is None:
         assert result.status != "optimal"
         return
-    outcomes, reported = (
-        case.outcomes(list(result.first_stage.values())),
-        list(result.scenario_costs.values()),
-    )
+    x = case.x_units * list(result.first_stage.values())
+    outcomes, reported = case.outcomes(x), list(result.scenario_costs.values())
     assert outcomes is not None, "the decision is infeasible"
     assert abs(result.objective - true_objective(measure, reported, case.p, sign)) <= room
     assert (sign * (reported - outcomes) >= -room).all(), "a cost is too good to be true"
     if "not proven optimal" in result.message:
         assert gap is None
     # Within the solver's tolerance of a jump, either side of it is right.
-    elif (strict := case.outcomes(list(result.first_stage.values()), room=0)) is not None:
+    elif (strict := case.outcomes(x, room=0)) is not None:
         assert (sign * (reported - strict) <= room).all(), "a recourse is not optimal"
     if gap is not None:
         assert abs(result.objective - optimum) <= gap * abs(optimum) + room

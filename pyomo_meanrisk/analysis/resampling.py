@@ -106,7 +106,10 @@ class Stability(Report):
         )
 
     def _shown(self) -> Table:
-        return self.summary()
+        summary = self.summary()
+        if any(row[-1] for row in summary.rows):
+            return summary
+        return Table(summary.columns[:-1], [row[:-1] for row in summary.rows])
 
     def _remark(self) -> str:
         lines = []

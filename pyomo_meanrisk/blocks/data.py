@@ -136,7 +136,7 @@ class RiskBlockBase(BlockData):
         for name in self._settable:
             given = stated.get(name, getattr(self._measure, name))
             units = self._units if name == "target" else None
-            self.add_component(name, parameters.parameter(name, given, units))
+            parameters.add_parameter(self, name, given, units)
 
     def _add_hinge(self, suffix: str, hinge: Any) -> Any:
         """Add one hinge's variables and rows, and return its share of the risk."""
@@ -159,8 +159,8 @@ class RiskBlockBase(BlockData):
         add_rows("v_covers_excess", lambda key: v[key] - sign * (f[key] - threshold))
         if hinge.level < 1:
             excess = self._expectation(v) / (1 - self._setting("level", hinge.level))
-        else:  # The worst case charges in full for every scenario that can happen: 0 < p / 2 ≤ 1.
-            excess = pyo.quicksum(pyo.ceil(self._p[key] / 2) * v[key] for key in keys)
+        else:  # The worst case charges in full for every scenario that can happen.
+            excess = pyo.quicksum(p / (p + 1e-300) * v[key] for key, p in self._p.items())
         return hinge.scale * (excess + sign * threshold)
 
     def _expectation(self, v: Any) -> Any:
@@ -221,7 +221,7 @@ class RiskBlockBase(BlockData):
         return [(str(k) if k > 1 else "", hinge) for k, hinge in enumerate(hinges, 1)]
 
     def _setting(self, name: str, otherwise: Any) -> Any:
-        return self.component(name) if name in self._settable else otherwise
+        return parameters.stock_component(self, name) if name in self._settable else otherwise
 
     def _values(self) -> dict[str, Any]:
         """The present values of the parameters that have been added."""

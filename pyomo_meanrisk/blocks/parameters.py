@@ -51,14 +51,21 @@ def in_units(what: str, given: Any, units: Any) -> Any:
         raise InputError(f"{what} is in {units_of(given)}, but the costs are in {units}.") from None
 
 
-def parameter(name: str, given: Any, units: Any) -> Any:
-    """The component for one of the measure's parameters."""
+def add_parameter(block: Any, name: str, given: Any, units: Any) -> None:
+    """Add one of the measure's parameters. Expressions get it from `stock_component`."""
     if _changes(given):
-        return Follower(expr=in_units(name, given, units))
-    value = float(pyo.value(in_units(name, given, units)))
-    return pyo.Param(
-        mutable=True, within=pyo.Any, initialize=value, validate=_Check(name), units=units
-    )
+        block.add_component(f"_{name}", inner := pyo.Expression(expr=in_units(name, given, units)))
+        block.add_component(name, Follower(expr=inner))
+    else:
+        value = float(pyo.value(in_units(name, given, units)))
+        options = {"within": pyo.Any, "validate": _Check(name), "units": units}
+        block.add_component(name, pyo.Param(mutable=True, initialize=value, **options))
+
+
+def stock_component(block: Any, name: str) -> Any:
+    """A parameter as one of Pyomo's own classes: some solver interfaces know no subclass."""
+    component = block.component(name)
+    return component.expr if isinstance(component, Follower) else component
 
 
 class Follower(ScalarExpression):
@@ -68,11 +75,12 @@ class Follower(ScalarExpression):
     """
 
     def set_value(self, expr: Any) -> None:
-        if hasattr(self, "_args_"):  # Not the call that constructs it.
-            name = self.local_name
-            expr = in_units(name, expr, units_of(self.expr))
-            _Check(name)(self.parent_block(), number_of(name, expr))
-        super().set_value(expr)
+        if self.expr is None:  # The call that constructs it.
+            return super().set_value(expr)
+        name, inner = self.local_name, self.expr
+        expr = in_units(name, expr, units_of(inner))
+        _Check(name)(self.parent_block(), number_of(name, expr))
+        return inner.set_value(expr)
 
     value = property(pyo.value, set_value)
 

@@ -49,7 +49,7 @@ def _load_module(arguments: argparse.Namespace, argv: list[str], rest: list[str]
         if getattr(arguments, name) is not None and name not in config:
             raise InputError(f"--{name} is for SMPS files. A module takes --num-scens.")
     # A module may take a num_scens that it has not declared as a sign that the user gave one.
-    if any(word.partition("=")[0] == "--num-scens" for word in rest):
+    if _has("--num-scens", rest):
         config.num_scens_optional()
     config.add_branching_factors()
     _parse_into(config, source, argv, rest)
@@ -109,7 +109,15 @@ def _parse_into(config: Any, source: str, argv: list[str], rest: list[str]) -> N
     parser = Parser(prog="pyomo-meanrisk", conflict_handler="resolve", add_help=False)
     config.initialize_argparse(parser)
     known = " ".join(parser.format_usage().split()[2:])
+    for action in parser._actions:
+        if "--branching-factors" in action.option_strings:
+            action.nargs = "+"  # mpi-sppy takes them in quotes, and people type them without.
+        if "--num-scens" in action.option_strings and _has("--branching-factors", rest):
+            action.required = False
     parsed, unused = parser.parse_known_args(argv)
+    for name, value in vars(parsed).items():
+        if name.endswith("branching_factors") and isinstance(value, list):
+            setattr(parsed, name, " ".join(value))
     unknown = [word for word in rest if word in unused and word.startswith("--")]
     _refuse(unknown, f" The flags of {source} are: {known}")
     _refuse([word for word in rest if unused.count(word) == argv.count(word)])
@@ -117,6 +125,10 @@ def _parse_into(config: Any, source: str, argv: list[str], rest: list[str]) -> N
         config.import_argparse(parsed)
     except ValueError as error:
         raise InputError(" ".join(str(error).split())) from None
+
+
+def _has(flag: str, words: list[str]) -> bool:
+    return any(word.partition("=")[0] == flag for word in words)
 
 
 def _refuse(words: list[str], hint: str = "") -> None:

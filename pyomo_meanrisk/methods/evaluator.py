@@ -61,7 +61,14 @@ class Evaluator:
         is_decision = np.array_equal(x, pool.outline.snap(x))
         # Another solver is asked for to solve the MILPs, so those are left to it.
         prices = is_decision and (pool.native or not pool.integer_recourse)
-        made = self.passes.make(x, objective, target, sample, prices and self._keeps_recourse)
+        costs = (
+            math.inf
+            if self.is_new(x)
+            else np.nan_to_num(self.record(x).upper, posinf=math.inf, neginf=math.inf)
+        )
+        made = self.passes.make(
+            x, objective, target, sample, prices and self._keeps_recourse, costs
+        )
         if is_decision:
             evaluation = self.record(x)
             evaluation.relaxed |= made.finished

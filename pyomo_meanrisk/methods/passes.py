@@ -53,16 +53,28 @@ class Passes:
         self.lps = 0
 
     def make(
-        self, x: Floats, objective: Objective, target: float, sample: bool, with_recourse: bool
+        self,
+        x: Floats,
+        objective: Objective,
+        target: float,
+        sample: bool,
+        with_recourse: bool,
+        costs: Floats | float,
     ) -> Pass:
         """Solve LPs, in growing waves, until the objective is proven to reach `target`.
 
         The objective is monotone, so it is no lower than that of the bounds known so far. With
         `sample`, the pass also stops after a part of the scenarios, and guesses at the rest.
+        A scenario needs no LP if its cuts already meet its feasible `costs`.
         """
         pool, began, count = self._pool, time.perf_counter(), len(self._pool.p)
         before = self.cuts.at(x).values
-        made = Pass(x, before.copy(), np.zeros(count, dtype=bool), objective.value(x, before))
+        made = Pass(
+            x,
+            before.copy(),
+            before + 1e-9 * (1 + np.abs(np.nan_to_num(before))) >= costs,
+            objective.value(x, before),
+        )
         news, failed, portion = _News(count), np.zeros(count, dtype=bool), 0.0
         enough = max(_SAMPLE * count, _FEWEST) if sample and made.value > -math.inf else count
         try:

@@ -37,9 +37,12 @@ def spread(x: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return center, np.sqrt(weights @ (x - center) ** 2)
 
 
-def scales_of(box: Box, x: Floats, weights: Floats, costs: Floats) -> Scales:
+def scales_of(box: Box, x: Floats, weights: Floats, costs: Floats, p: Floats) -> Scales:
     """The spread of first proposals and their costs, with floors for where they happen to agree."""
     size = np.minimum(box.upper - box.lower, np.abs(x).max(axis=0, initial=1))
     deviation = np.maximum(spread(x, weights)[1], np.maximum(size / 4, 1e-6))
-    cost = max(float(costs.std()), 1e-3 * float(np.abs(costs).max())) if costs.size else 0.0
+    known = np.isfinite(costs) & (p > 0)
+    costs, p = costs[known], p[known] / p[known].sum()
+    # Not the standard deviation, which one rare disaster would set.
+    cost = float(max(1.25 * p @ np.abs(costs - p @ costs), 1e-3 * p @ np.abs(costs)))
     return Scales(deviation, cost or 1.0)

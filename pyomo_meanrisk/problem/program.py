@@ -75,7 +75,9 @@ class Program:
         miss = np.maximum(self.row_lower - activity, activity - self.row_upper)
         if (miss <= FEASIBILITY).all():
             return np.zeros(0, dtype=int)
-        return np.flatnonzero(~(miss <= FEASIBILITY + 1e-9 * (abs(self.matrix) @ np.abs(z))))
+        # A whole variable is exact, so a big M on it earns the row no more room than rounding does.
+        errors = np.abs(z) * np.where(self.integer, 1e-15, 1e-9)
+        return np.flatnonzero(~(miss <= FEASIBILITY + abs(self.matrix) @ errors))
 
     def rounded(self, z: Floats) -> Floats:
         """A solver's point without its noise: whole where it must be, and within bounds."""

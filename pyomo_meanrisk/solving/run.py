@@ -160,7 +160,7 @@ class Run:
 
 
 def _offer(search: Search, decision: Floats) -> tuple[float, str | None]:
-    """Offer a decision of the user's. Returns a bound on its objective, and why it is infeasible."""
+    """Offer a decision of the user's. Returns a bound on its objective, and any fault."""
     pool, outline = search.pool, search.pool.outline
     x = decision / pool.units.first_stage
     nearest = outline.snap(x)

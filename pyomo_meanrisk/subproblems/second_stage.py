@@ -17,7 +17,7 @@ from .tasks import price_one
 
 
 class SecondStageValues:
-    """Gives those that the run `kept`, by distinct scenario, and solves any other scenario again."""
+    """Gives those that the run `kept`, by distinct scenario, and solves the others again."""
 
     def __init__(
         self,

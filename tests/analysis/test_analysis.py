@@ -9,7 +9,7 @@ import pytest
 from random_problems import RandomProblem, true_objective
 
 import pyomo_meanrisk as mr
-from pyomo_meanrisk.subproblems import Pool
+from pyomo_meanrisk.subproblems.tasks import Relax
 
 SEMI = mr.Semideviation(0.5)
 
@@ -52,8 +52,8 @@ def test_the_frontier_is_optimal_at_every_weight(method, name):
 
 
 def test_the_frontier_reuses_its_passes(farmer, monkeypatch):
-    passes, relax = [], Pool.relax
-    monkeypatch.setattr(Pool, "relax", lambda *arguments: passes.append(1) or relax(*arguments))
+    passes, relax = [], Relax.run
+    monkeypatch.setattr(Relax, "run", lambda *arguments: passes.append(1) or relax(*arguments))
     problem = farmer(12)
     points = mr.frontier(problem, mr.Semideviation, method="lshaped")
     together = len(passes)

@@ -8,6 +8,7 @@ from random_problems import Mixed, true_objective
 from scipy.optimize import linprog
 
 import pyomo_meanrisk as mr
+from pyomo_meanrisk.measures.linear import linearize
 
 ALL = [
     mr.Expectation(),
@@ -45,7 +46,7 @@ class TestEveryMeasure:
 
     def test_linearization_has_the_same_value(self, measure):
         for f, p, _ in distributions(15):
-            lp = measure._formula().linearize(p)
+            lp = linearize(measure._formula(), p)
             rows, bounds = lp.matrix.toarray(), np.column_stack([lp.lower, lp.upper])
             bounds[: len(f)] = f[:, None]
             equal = lp.row_upper == 0

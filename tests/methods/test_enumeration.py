@@ -32,6 +32,7 @@ RUNS = [
     ("lshaped", "risk-adjusted"),
     ("auto", "risk-adjusted"),
 ]
+STRONG = [run for run in RUNS if run[1] == "risk-adjusted"]
 
 
 def solve_all_ways(case, finishes=True, runs=RUNS, **options):
@@ -100,6 +101,20 @@ def test_no_bound_or_incumbent_is_wrong(seed, monkeypatch):
     )
 
 
+@pytest.mark.parametrize("seed", SEEDS[::2])
+def test_units_do_not_matter(seed, monkeypatch):
+    options = take_other_paths(seed // 2, monkeypatch)
+    solve_all_ways(RandomProblem(seed).in_other_units(seed), runs=STRONG, **options)
+
+
+@pytest.mark.parametrize("seed", SEEDS[::4])
+def test_scenarios_that_share_their_recourse(seed, monkeypatch):
+    options = take_other_paths(seed // 4, monkeypatch)
+    kind = ("binary", "integer", "continuous", "unbounded continuous")[seed // 4 % 4]
+    case = RandomProblem(seed, kind, kind == "binary", count=(12, 130, 260)[seed % 3])
+    solve_all_ways(case.with_shared_recourse(seed), runs=[("lshaped", "risk-adjusted")], **options)
+
+
 @pytest.mark.parametrize("seed", SEEDS[::7])
 def test_solver_failures_corrupt_nothing(seed, monkeypatch):
     options = take_other_paths(seed // 7, monkeypatch)
@@ -117,7 +132,7 @@ def test_every_measure_in_every_method(measure, kind):
 @pytest.mark.parametrize("seed", SEEDS[:3])
 def test_many_tiny_scenarios_are_batched_and_bundled(seed):
     case = RandomProblem(seed, count=150, kind=("binary", "integer", "continuous")[seed % 3])
-    solve_all_ways(case, runs=[run for run in RUNS if run[1] == "risk-adjusted"])
+    solve_all_ways(case, runs=STRONG)
 
 
 @pytest.mark.parametrize("seed", SEEDS[:10])

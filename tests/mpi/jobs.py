@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pyomo.environ as pyo
 from mpi4py import MPI
+from mpisppy.cylinders.lagrangian_bounder import LagrangianOuterBound
 from mpisppy.extensions.extension import Extension
 from mpisppy.spin_the_wheel import WheelSpinner
 from mpisppy.tests.examples import farmer
@@ -152,6 +153,41 @@ def solves_without_a_bound():
     result = mr.solve(farm(3), SEMI, "hedging", max_iterations=30)
     assert math.isfinite(result.bound)
     assert all(mark.bound <= optimum + 1e-3 for mark in (*result.history, result))
+
+
+def a_spoke_without_need_solution():
+    """mpi-sppy's development version calls the spoke's methods with fewer arguments."""
+
+    def main(self):
+        self.lagrangian_prep()
+        self.send_bound(self.lagrangian(warmstart=None))
+        while not self.got_kill_signal():
+            self.do_while_waiting_for_new_Ws(warmstart=None)
+
+    stock, LagrangianOuterBound.main = LagrangianOuterBound.main, main
+    result = mr.solve(farm(3), SEMI, "hedging", gap=1e-2)
+    LagrangianOuterBound.main = stock
+    assert_encloses(result.bound, alone(farm(3), SEMI).objective, result.objective)
+    assert result.status == "optimal"
+
+
+def other_units_and_orders():
+    """Ranks agree on the units and on the order of the first stage."""
+    case = RandomProblem(5, "continuous", False, count=6, plain=True).in_other_units(5)
+
+    def creator(name):
+        m = case.scenario_creator(name)
+        if name != case.names[0]:
+            m._mpisppy_node_list[0].nonant_vardata_list.reverse()
+        return m
+
+    problem = mr.Problem.from_scenario_creator(creator, case.names)
+    for method in ("lshaped", "dual", "hedging"):
+        result = mr.solve(problem, case.measure, method, gap=1e-3, node_limit=40)
+        check(case, result, case.optimum())
+        assert result.gap < 0.1, result
+    case = RandomProblem(1, "continuous", False, count=400, plain=True).with_shared_recourse(1)
+    check(case, mr.solve(case.problem(), case.measure, gap=1e-6), case.optimum(), gap=1e-6)
 
 
 def no_free_threshold():

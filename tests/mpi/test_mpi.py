@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from launching import COMMAND, FARMER, ROOT, SEMI, mpiexec, run
+from launching import COMMAND, FARMER, OPEN_MPI, ROOT, SEMI, mpiexec, run
 
 import pyomo_meanrisk as mr
 
@@ -39,7 +39,7 @@ def _rho_setter(m):
         (3, "lemma_4_1_alone_leaves_a_gap"),
         (3, "rho_that_differs_by_scenario"),
         (3, "solves_without_a_bound"),
-        (3, "no_free_threshold"),
+        (3, "no_free_threshold,a_spoke_without_need_solution,other_units_and_orders"),
     ],
 )
 def test_job(ranks, job, tmp_path):
@@ -124,6 +124,13 @@ def test_a_rank_count_that_does_not_fit(tmp_path):
         cwd=tmp_path,
     )
     assert (ended.returncode, ended.stderr.count("mpiexec -n 3")) == (2, 1)
+
+
+def test_the_launcher_of_another_mpi_is_noticed(tmp_path):
+    words = [*COMMAND, "solve", FARMER, "--num-scens", 6, *SEMI]
+    ended = run(*mpiexec(2, open_mpi=not OPEN_MPI), *words, cwd=tmp_path)
+    assert (ended.returncode, ended.stdout) == (2, "")
+    assert "started 2 ranks, but mpi4py sees 1" in ended.stderr
 
 
 def test_ranks_divide_the_cores(tmp_path):

@@ -151,3 +151,38 @@ def test_an_error_in_the_creator_names_the_scenario_and_keeps_its_cause():
     with pytest.raises(mr.ScenarioError, match="scenario 'b'") as caught:
         edited(lambda m, s: 1 / (s == "a"))
     assert isinstance(caught.value.__cause__, ZeroDivisionError)
+
+
+def share_y(m, name):
+    m.held = pyo.Var(initialize=4)
+    m.held.fix()
+    m.cost.expr = 3 * m.x + 2 * m.y
+    sputils.attach_root_node(m, 0, [m.x], nonant_ef_suppl_list=[m.y])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_supplementary_variables_are_first_stage_and_may_be_left_out(method):
+    problem = edited(share_y)
+    result = mr.solve(problem, mr.Expectation(), method)
+    assert result.objective == pytest.approx(stock_optimum(simple, ["a", "b"], edit=share_y))
+    assert result.recourse("a") == pytest.approx({"y": 8, "held": 4})
+    priced = mr.evaluate(problem, mr.Expectation(), {"x": 3})
+    assert (priced.status, priced.objective) == ("optimal", pytest.approx(3 * 3 + 2 * 5))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_first_stage_variables_are_matched_by_name(method):
+    def swap(m, name):
+        sputils.attach_root_node(m, 0, [m.x, m.y] if name == "a" else [m.y, m.x])
+
+    result = mr.solve(edited(swap), mr.Expectation(), method)
+    assert result.first_stage == pytest.approx({"x": 8, "y": 0}, abs=1e-2)
+
+
+def test_what_scenarios_share_is_stored_once():
+    def vary(m, name):
+        m.z = pyo.Var(bounds=(0, 1))
+        m.more = pyo.Constraint(expr=m.y + m.z + {"a": 0, "b": 5}[name] * m.x >= 1)
+
+    (family,) = edited(vary)._source.read(range(2)).families
+    assert family.values.tolist() == [[2, 0], [8, 5]]

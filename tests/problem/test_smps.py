@@ -286,3 +286,62 @@ def test_a_mutated_file_gives_a_result_or_our_own_error(read):
         except mr.InputError:
             endings.add("refused")
     assert {"optimal", "refused"} <= endings <= {"optimal", "refused", "infeasible", "unbounded"}
+
+
+@pytest.mark.parametrize(
+    "texts",
+    [
+        {"cor": re.sub(r"(?m)^(.*(?:VAN +14|BUYB +COST).*\n)", r"\1\1", CLEAN["cor"])},
+        {role: re.sub(r"(?m)^(?=\w)", "  ", text) for role, text in CLEAN.items()},
+        {
+            role: text.replace("EVENING", "Stage 2").replace("MORNING", "Stage 1")
+            for role, text in CLEAN.items()
+        },
+        {"tim": EXPLICIT.replace("MORNING", "at dawn")},
+    ],
+    ids=["a value twice", "indented headers", "spaces in periods", "spaces in explicit periods"],
+)
+def test_forms_that_published_files_have(read, texts):
+    assert any(text != CLEAN[role] for role, text in texts.items())
+    assert_is_the_stall(read(**texts))
+
+
+def test_a_time_file_needs_no_end_but_gets_a_warning(read, caplog):
+    assert_is_the_stall(read(tim=CLEAN["tim"].replace("ENDATA", "")))
+    assert "without ENDATA" in caplog.text
+
+
+def test_a_stoch_file_without_randomness_leaves_the_core(read):
+    (only,) = programs(read(sto="STOCH\nENDATA"))
+    assert list(only.row_upper) == [14, 5, 2]
+
+
+def test_a_random_upper_bound_below_zero_frees_the_column_as_in_the_core(read):
+    text = "STOCH\nINDEP DISCRETE\n UP BND BUYB -1 0.5\n UP BND BUYB 1 0.5\nENDATA"
+    assert [(p.lower[2], p.upper[2]) for p in programs(read(sto=text))] == [(-math.inf, -1), (0, 1)]
+
+
+def test_one_core_serves_stoch_files_of_other_stems(tmp_path):
+    files = {"stall1.cor": "cor", "stall1.tim": "tim", "stall1-big.sto": "sto", "other.sto": "sto"}
+    for name, role in files.items():
+        (tmp_path / name).write_text(CLEAN[role])
+    for name in ("stall1-big.sto", "stall1-big", "other.sto"):
+        assert_is_the_stall(mr.Problem.from_smps(tmp_path / name))
+    with pytest.raises(mr.InputError, match=r"several stoch files .*Name one"):
+        mr.Problem.from_smps(tmp_path)
+    for name in ("stall.cor", "stall.tim"):
+        (tmp_path / name).write_text("another problem")
+    assert_is_the_stall(mr.Problem.from_smps(tmp_path / "stall1-big.sto"))
+    with pytest.raises(mr.InputError, match=r"several core files .*--core"):
+        mr.Problem.from_smps(tmp_path / "other.sto")
+    assert_is_the_stall(mr.Problem.from_smps(tmp_path / "other.sto", core=tmp_path / "stall1.cor"))
+    with pytest.raises(mr.InputError, match="stoch file is missing"):
+        mr.Problem.from_smps(tmp_path / "stall.cor")
+
+
+def test_what_is_too_large_is_refused_before_it_is_built(read, monkeypatch):
+    with pytest.raises(mr.InputError, match="from 1 to 5,000,000"):
+        read(options={"sample": 10**9})
+    monkeypatch.setattr("pyomo_meanrisk._reading.MAX_BYTES", 10**6)
+    with pytest.raises(mr.InputError, match="more than 1 MB"):
+        read(lambda text: gzip.compress(text.encode() + 10**7 * b"\n"))

@@ -95,3 +95,31 @@ def test_a_thousands_separator_is_refused_not_misread(tmp_path):
     (tmp_path / "decision").write_text('"x[1,2]","1,234.5"')
     with pytest.raises(mr.InputError, match=r"line 1.*'1,234.5'"):
         read_decision(tmp_path / "decision")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Plan for 2027, draft B\n\nx[1,2],3\ny,0.5\n",
+        "sep=|\nx[1,2]|3\ny|0.5\n",
+        "Plan,2027\nunit,Value,Variable,note\nt,3,x[1,2],new\nt,0.5,y,\n",
+        'sep=;\n"Plan";;\nvalue;name\n3;x[1,2]\n0.5;y\n',
+        ',name,value\n0,"x[1,2]",3\n1,y,0.5\n',
+    ],
+)
+def test_decision_files_from_spreadsheets(text, tmp_path):
+    (tmp_path / "decision").write_text(text)
+    assert read_decision(tmp_path / "decision") == {"x[1,2]": 3, "y": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a,b,value\nx,y,1", "line 1: title one column name"),
+        ("value,name\n1,5,x", "line 2: expected"),
+    ],
+)
+def test_a_sheet_that_could_mean_two_things_is_refused(text, cause, tmp_path):
+    (tmp_path / "decision").write_text(text)
+    with pytest.raises(mr.InputError, match=cause):
+        read_decision(tmp_path / "decision")

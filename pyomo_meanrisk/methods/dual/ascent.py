@@ -168,9 +168,9 @@ class Ascent:
 
     def _measure_spread(self) -> tuple[Scales, float]:
         x, weights = self.dual.proposals(self.center)
-        costs = self.center.proposals.costs
-        costs = costs[np.isfinite(costs) & (self._search.pool.p > 0)]
-        scales = scales_of(self.dual.box, x, weights, costs)
+        scales = scales_of(
+            self.dual.box, x, weights, self.center.proposals.costs, self._search.pool.p
+        )
         # The first step shares the costs' spread among the multipliers. The weights get as much
         # as all of those together, or with a large first stage they would barely move.
         count = max(int(np.less(*self.dual.box).sum()), 1)

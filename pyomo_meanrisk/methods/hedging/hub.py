@@ -143,7 +143,7 @@ class RiskAdjustment(Extension):
         scenarios = list(self.opt.local_scenarios.values())
         own = [[v.value for v in s._mpisppy_data.nonant_indices.values()] for s in scenarios]
         x = np.concatenate(self.opt.mpicomm.allgather(own))
-        scales = scales_of(self._setting.problem._outline.box, x, self._p, costs)
+        scales = scales_of(self._setting.problem._outline.box, x, self._p, costs, self._p)
         rhos = scales.cost / (4 * len(scales.x) * scales.x**2)
         for s in scenarios:
             for key, rho in zip(s._mpisppy_data.nonant_indices, rhos.tolist(), strict=True):

@@ -17,7 +17,7 @@ from .separator import Separator
 #: A trial point has to gain this share of what the cuts promise, or its pass stops.
 _DEMAND = 0.2
 #: An optimum further out than this is taken as a sign that there is none.
-FAR = 1e9
+FAR = 1e7
 
 
 class Descent:
@@ -41,7 +41,7 @@ class Descent:
         self._next_whole_pass = 6 * first.seconds
 
     def bounds(self, gap: float) -> Iterator[float]:
-        """Proven bounds, a step at a time, until the relaxation is solved to this relative `gap`."""
+        """Proven bounds, a step at a time, until the relaxation is solved to this `gap`."""
         bound, progress = -math.inf, self._search.progress
         self._master.learn(self.center.x)
         while True:
@@ -110,7 +110,7 @@ class Descent:
 
     def _widen(self) -> bool:
         """Double the region, and say if it was not the whole box already."""
-        if self._reach.max(initial=0) > FAR:
+        if np.any((self._reach > FAR) & np.isinf(self._box.upper - self._box.lower)):
             raise Undecided
         narrow = bool(np.any(self._reach < self._box.upper - self._box.lower))
         self._reach = 2 * self._reach if narrow else self._reach

@@ -60,7 +60,7 @@ class Master:
         self._merges = count < len(live)
 
         risk = linearize(objective.formula, self._p)
-        # As `linearize` does for the excess, so that a rare group's cost is not lost in a tolerance.
+        # As `linearize` does for the excess, so that no rare group's cost is lost.
         self._stretch = stretches(self._p)
         scale = np.append(self._stretch, np.ones(len(risk.cost) - count))
         self._risk = risk
@@ -131,7 +131,7 @@ class Master:
         return estimate
 
     def _add_violated(self, x: Floats, z: Floats, highest: Highest, least: float) -> bool:
-        """Add the cuts that the LP's point misses by their share of `least`; say if there are any."""
+        """Add the cuts that the LP's point misses by their share of `least`, if any."""
         objective, risk, count = self._search.objective, self._risk, len(self._p)
         groups = np.arange(count)
         sums = highest.sums(objective.p, self._starts) / (self._p * self._stretch)[:, None]

@@ -20,7 +20,7 @@ class Projection:
         self._pool, base = search.pool, search.pool.first_stage
         first, height = len(base.cost), len(base.row_lower)
         unit, steps = sparse.eye_array(first), np.zeros(2 * first + 1)
-        # The columns are x, its steps down and up to the point, and one so that there always is one.
+        # The columns are x, its steps down and up to the point, and a spare for an empty x.
         links = sparse.hstack([unit, -unit, sparse.csr_array((first, 1))])
         program = replace(
             base,

@@ -55,7 +55,7 @@ class Envelope:
         return reduce.reduce(corners)
 
     def others(self, terms: Floats, infinity: float) -> Floats:
-        """For each term, the sum of the others in its row, pushed toward `infinity` for rounding."""
+        """For each term, the sum of the others in its row, rounded toward `infinity`."""
         endless, count = np.isinf(terms), len(self.least_limit)
         finite = np.where(endless, 0, terms)
         total, size, unbounded = (
@@ -95,7 +95,7 @@ class Envelope:
 
 
 def tightened(family: Family, first: int) -> Family:
-    """The family with smaller big Ms. Each decision keeps its cost, and no new point is feasible."""
+    """The family with smaller big Ms. Decisions keep their costs, and no point is added."""
     template = family.template
     if not template.integer.any():
         return family

@@ -1,5 +1,6 @@
 """Find the three files of an SMPS problem."""
 
+from collections.abc import Collection
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -55,22 +56,24 @@ def _candidates(folder: Path, role: str, stems: list[str]) -> list[Path]:
         for file in _with_stem(folder, stem):
             if _split(file)[1] == role:
                 return [file]
-    # Reversed, so that of the files of one stem the first counts.
-    files = {_split(f)[0].lower(): f for f in reversed(_listing(folder)) if _split(f)[1] == role}
-    stem = next(filter(None, stems), "").lower()
+    files, stem = _by_stem(folder, role), next(filter(None, stems), "").lower()
     if role != "stoch":
-        alike = sorted((other for other in files if _extends(stem, other)), key=len)[-1:]
-        return [files[other] for other in alike or sorted(files)]
+        return [files[other] for other in _alike(stem, files)]
     # A stoch file of another stem may have a core of its own.
-    cores = {_split(f)[0].lower() for f in _listing(folder) if _split(f)[1] == "core"} - {stem}
-    return [
-        files[other] for other in sorted(files) if not stem or not cores or _extends(other, stem)
-    ]
+    cores = _by_stem(folder, "core")
+    return [files[other] for other in sorted(files) if not stem or _alike(other, cores) == [stem]]
 
 
-def _extends(stem: str, shorter: str) -> bool:
-    """As storm-125 extends storm, and rand10 does not extend rand1."""
-    return stem.startswith(shorter) and not stem[len(shorter) - 1 : len(shorter) + 1].isdigit()
+def _by_stem(folder: Path, role: str) -> dict[str, Path]:
+    # Reversed, so that of the files of one stem the first counts.
+    return {_split(f)[0].lower(): f for f in reversed(_listing(folder)) if _split(f)[1] == role}
+
+
+def _alike(stem: str, others: Collection[str]) -> list[str]:
+    """The longest of the `others` that `stem` extends, as rand1-50 does rand1; or else all."""
+    shorter = [other for other in others if stem.startswith(other)]
+    whole = [s for s in shorter if s == stem or not stem[len(s) - 1 : len(s) + 1].isdigit()]
+    return [max(whole, key=len)] if whole else sorted(others)
 
 
 def _only(path: Path, role: str, stem: str, files: list[Path]) -> Path:

@@ -1,4 +1,4 @@
-"""The nearest first stage at which a scenario has recourse, and the cut that this distance gives."""
+"""The nearest first stage at which a scenario has recourse, and the cut that this gives."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ def repair(highs: Highs, program: Program, x: Floats) -> tuple[Floats, Floats | 
     The cut is the plane that supports the scenario's feasible decisions at that point, so no
     other is further from `x`.
     """
-    first, (height, width) = len(x), program.matrix.shape
+    first, width = len(x), len(program.cost)
     lower, upper = program.lower[:first], program.upper[:first]
     on_x = program.matrix[:, :first]
     # x itself stays fixed, so that its reduced costs are the slopes. Steps up and down move it.

@@ -104,7 +104,7 @@ class FamilySolver:
         return Findings.join(found)
 
     def bunch(self, point: Point, ks: Integers) -> Findings:
-        """Solve one scenario after another, for as long as their bases settle enough of the rest."""
+        """Solve one scenario after another, while their bases settle enough of the rest."""
         stage, x, library, found = self.stage, point.x, self.library, []
         assert library is not None
         known, lately = point.known[ks], 3.0 * WORTH

@@ -130,7 +130,7 @@ class SecondStage:
 def within(values: Floats, lower: Floats, upper: Floats, room: float = FEASIBILITY) -> Flags:
     """Whether each row of `values` keeps to its limits."""
     miss = np.maximum(lower - values, values - upper)
-    return (miss - 1e-12 * np.abs(values)).max(axis=1, initial=0) <= room
+    return (miss - 1e-15 * np.abs(values)).max(axis=1, initial=0) <= room
 
 
 def summed(values: Floats, places: Integers, size: int) -> Floats:

@@ -37,6 +37,8 @@ class Dialect(NamedTuple):
     #: Options without which it is not safe to call, and those for a second attempt.
     options: Mapping[str, Any] = {}
     cautious: Mapping[str, Any] = {}
+    #: The relative gap that the solver allows itself, whatever it is asked for.
+    least_gap: float = 0.0
     #: Corrects the report from the log, where Pyomo misreads that.
     read_log: Callable[[Report, str], Report] | None = None
 
@@ -69,6 +71,10 @@ def _lasting(interface: str) -> Any:
 
 def _read_cbc(report: Report, log: str) -> Report:
     """Pyomo gives the root LP's value, or any other that the log has rounded, as the bound."""
+    if report.ending == Ending.infeasible:  # It says so of unbounded programs too.
+        return Report(Ending.infeasibleOrUnbounded, None)
+    if report.ending == Ending.optimal and "Result - " not in log:  # No integer was left.
+        return report._replace(exhausted=True)
     value = re.search(rf"^Objective value: +{_NUMBER}", log, re.MULTILINE)
     if "Result - Optimal solution found" in log and value:
         # A restarted search may stop at the gap without the result saying so.
@@ -105,7 +111,7 @@ _GAPS = {
 }
 _DIALECTS = {
     "cbc": Dialect(cautious={"presolve": "off", "preprocess": "off"}, read_log=_read_cbc),
-    "glpk": Dialect(cautious={"nopresol": "", "nointopt": ""}, read_log=_read_glpk),
+    "glpk": Dialect(cautious={"nopresol": "", "nointopt": ""}, least_gap=1e-7, read_log=_read_glpk),
     **dict.fromkeys(("cplex_direct", "cplex_persistent"), Dialect(time_limit="timelimit")),
     **dict.fromkeys(("gurobi_direct", "gurobi_persistent"), Dialect(time_limit="TimeLimit")),
     **dict.fromkeys(("xpress_direct", "xpress_persistent"), Dialect(time_limit="maxtime")),

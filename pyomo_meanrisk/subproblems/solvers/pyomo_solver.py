@@ -28,6 +28,7 @@ from .solver import INFEASIBLE, Request, Solution, Solver
 
 _SOLVED = (Ending.optimal, Ending.globallyOptimal)
 _LIMITED = (Ending.maxTimeLimit, Ending.maxIterations, Ending.maxEvaluations, Ending.feasible)
+_WITHOUT_OPTIMUM = (Ending.infeasible, Ending.unbounded, Ending.infeasibleOrUnbounded)
 _INTERRUPTED = (Ending.userInterrupt, Ending.resourceInterrupt)
 #: The relative error of a value that came through a text file with eight digits.
 _DIGITS = 1e-7
@@ -50,6 +51,10 @@ class PyomoSolver(Solver):
     def attempt(self, program: Program, request: Request) -> Solution:
         if self._clock.stopped:
             return Solution()
+        if program.offset and not request.gap:
+            # Only a relative gap needs the constant, which a solver's own tolerance would grow with.
+            solution = self.attempt(replace(program, offset=0.0), request)
+            return solution._replace(bound=solution.bound + program.offset)
         instance = self._kept.get(request.key)
         if instance is None or not instance.has_the_rows_of(program):
             instance = _Instance(self._name, program)
@@ -68,12 +73,16 @@ class PyomoSolver(Solver):
             report = self._dialect.read_log(report, self._log.read_text(errors="replace"))
         if report.ending in _INTERRUPTED:
             self._clock.interrupt()
+        if report.ending in _WITHOUT_OPTIMUM and time.monotonic() - began >= seconds:
+            return Solution()  # CBC and GLPK say so when the time is up before they have a point.
         if report.ending == Ending.infeasible:
-            # CBC and GLPK also say so when the time is up before they have a feasible point.
-            return INFEASIBLE if time.monotonic() - began < seconds else Solution()
+            return INFEASIBLE
         if report.ending not in _SOLVED + _LIMITED + _INTERRUPTED:
-            unbounded = (Ending.unbounded, Ending.infeasibleOrUnbounded)
-            return Solution(unbounded=report.ending in unbounded)
+            return Solution(unbounded=report.ending in _WITHOUT_OPTIMUM)
+        if gap and report.exhausted and self._dialect.least_gap:
+            report = Report(
+                report.ending, report.bound - self._dialect.least_gap * abs(report.bound)
+            )
         return _solution(
             program, _with_all_digits(program, instance.values(results)), report, exact
         )

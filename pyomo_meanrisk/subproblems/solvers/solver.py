@@ -106,7 +106,7 @@ class Solver(ABC):
         """Release what the solver holds."""
 
     def solve(self, program: Program, request: Request) -> Solution:
-        """Solve `program`. Any values are whole where they must be, and checked against its rows."""
+        """Solve `program`. Any values are whole where they must be, and meet its rows."""
         return self._solve(program, request, _MOST_SPLITS)
 
     def _solve(self, program: Program, request: Request, splits: int) -> Solution:
