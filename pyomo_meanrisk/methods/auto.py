@@ -45,11 +45,7 @@ def _clear_favourite(search: Search) -> bool:
     if search.method != lshaped.NAME or count < 20:
         return False
     few_decisions = lshaped.decision_count(outline) <= 100 * count
-    convex = (
-        not pool.integer_recourse
-        and not outline.integer.any()
-        and count >= 10 * len(outline.integer)
-    )
+    convex = not pool.integer_recourse and not outline.integer.any()
     return (few_decisions or convex) and work.passes.lps <= 400 * count and work.milps <= 10 * count
 
 

@@ -54,7 +54,7 @@ class Evaluator:
         return self._known[key]
 
     def relax(
-        self, x: Floats, objective: Objective, target: float = math.inf, sample: bool = False
+        self, x: Floats, objective: Objective, target: float = math.inf, sample: float = math.inf
     ) -> Pass:
         """Make a pass at any point, and keep what it says of a decision."""
         pool = self._pool

@@ -13,10 +13,8 @@ from ..subproblems.tasks import Relax
 from .cuts import Cuts
 from .objective import Objective
 
-#: The share of the scenarios in a pass's first wave, and how the waves grow.
-_FIRST_WAVE, _GROWTH = 0.03, 1.8
-#: A sample is at least this share of the scenarios, and this many.
-_SAMPLE, _FEWEST = 0.15, 30
+#: The least and the greatest share of the scenarios in a pass's first wave, and how waves grow.
+_FIRST_WAVE, _GROWTH = (0.002, 0.03), 1.8
 
 
 @dataclass(eq=False)
@@ -51,20 +49,21 @@ class Passes:
         self.cuts = Cuts(len(pool.p), len(pool.outline.integer))
         #: The scenario LPs that have been solved.
         self.lps = 0
+        self._first_wave = _FIRST_WAVE[1]
 
     def make(
         self,
         x: Floats,
         objective: Objective,
         target: float,
-        sample: bool,
+        sample: float,
         with_recourse: bool,
         costs: Floats | float,
     ) -> Pass:
         """Solve LPs, in growing waves, until the objective is proven to reach `target`.
 
-        The objective is monotone, so it is no lower than that of the bounds known so far. With
-        `sample`, the pass also stops after a part of the scenarios, and guesses at the rest.
+        The objective is monotone, so it is no lower than that of the bounds known so far. The
+        pass also stops once it has solved a `sample` of that many, and guesses at the rest.
         A scenario needs no LP if its cuts already meet its feasible `costs`.
         """
         pool, began, count = self._pool, time.perf_counter(), len(self._pool.p)
@@ -76,7 +75,7 @@ class Passes:
             objective.value(x, before),
         )
         news, failed, portion = _News(count), np.zeros(count, dtype=bool), 0.0
-        enough = max(_SAMPLE * count, _FEWEST) if sample and made.value > -math.inf else count
+        enough = sample if made.value > -math.inf else count
         try:
             while (
                 made.value < target
@@ -88,10 +87,14 @@ class Passes:
                 self._take(found, made, news, failed)
                 made.value = objective.value(x, made.lower)
                 may_stop = target < math.inf
-                portion = max(_FIRST_WAVE, portion * _GROWTH) if may_stop or not portion else 1.0
+                portion = (
+                    max(self._first_wave, portion * _GROWTH) if may_stop or not portion else 1.0
+                )
         finally:
             if (bounds := news.bounds(made.lower)) is not None:
                 self.cuts.add(x, bounds)
+        if made.solved.any():
+            self._first_wave = float(np.clip(made.solved.mean() / 4, *_FIRST_WAVE))
         made.exact = bool(made.solved.all() and not made.stranded and not failed.any())
         made.guess, made.seconds = made.value, time.perf_counter() - began
         if (

@@ -2,11 +2,20 @@
 
 import math
 from collections.abc import Container, Iterable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.expression import ExpressionData, ScalarExpression
+from pyomo.core.base.var import ScalarVar, VarData
+from pyomo.core.expr import (
+    LinearExpression,
+    MonomialTermExpression,
+    NegationExpression,
+    SumExpression,
+)
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
@@ -14,6 +23,13 @@ from .._common import InputError
 from .program import Program
 
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
+_NUMBERS, _VARIABLES = {int, float, np.float64, np.int64}, {VarData, ScalarVar}
+_SUMS = {LinearExpression, SumExpression}
+#: Expressions that are a multiple of their one argument.
+_WRAPPERS = {NegationExpression: -1, ExpressionData: 1, ScalarExpression: 1}
+
+#: Variables, their coefficients, and a constant.
+_Terms = tuple[Sequence[Any], Sequence[float], float]
 
 
 class Row(NamedTuple):
@@ -29,6 +45,39 @@ class Row(NamedTuple):
 
 def linear_row(component: Any, expression: Any) -> Row:
     """Read `expression`, which `component` holds. Fixed variables count as constants."""
+    plain = _plain_sum(expression)
+    row = Row(component, *(plain or _any_linear(component, expression)))
+    if not math.isfinite(row.constant + sum(row.coefficients)):
+        raise InputError(f"{component.name} has a coefficient that is NaN or infinite.")
+    return row
+
+
+def _plain_sum(expression: Any) -> _Terms | None:
+    """Most rows are sums of distinct variables, which Pyomo's general reader takes long over."""
+    variables, coefficients, constant, stack = [], [], 0.0, [(1.0, expression)]
+    while stack:
+        factor, node = stack.pop()
+        for term in node.args if type(node) in _SUMS else [node]:
+            kind, coefficient = type(term), factor
+            if kind is MonomialTermExpression and type(term.args[0]) in _NUMBERS:
+                number, term = term.args
+                kind, coefficient = type(term), factor * number
+            if kind in _VARIABLES and coefficient and not term.fixed:
+                variables.append(term)
+                coefficients.append(coefficient)
+            elif kind in _NUMBERS:
+                constant += coefficient * term
+            elif kind in _SUMS:
+                stack.append((coefficient, term))
+            elif kind in _WRAPPERS:
+                stack.append((_WRAPPERS[kind] * coefficient, term.args[0]))
+            else:
+                return None
+    distinct = len(set(map(id, variables))) == len(variables)
+    return (variables, coefficients, constant) if distinct else None
+
+
+def _any_linear(component: Any, expression: Any) -> _Terms:
     try:
         repn = generate_standard_repn(expression, quadratic=False)
     except ValueError as error:
@@ -38,9 +87,7 @@ def linear_row(component: Any, expression: Any) -> Row:
             f"{component.name} is nonlinear, and decomposition needs a linear model. "
             "Linearize it, or give a model with a risk block to a nonlinear solver."
         )
-    if not all(map(math.isfinite, (repn.constant, *repn.linear_coefs))):
-        raise InputError(f"{component.name} has a coefficient that is NaN or infinite.")
-    return Row(component, repn.linear_vars, repn.linear_coefs, repn.constant)
+    return repn.linear_vars, repn.linear_coefs, repn.constant
 
 
 def constraint_row(constraint: Any) -> Row:
@@ -80,6 +127,7 @@ class Assembler:
         self._first = {id(variable) for variable in first_stage}
         self._position = {id(variable): k for k, variable in enumerate(variables)}
         self._first_domains = [_domain(variable) for variable in first_stage]
+        self._domains: dict[tuple[int, int, int], tuple[float, float, bool]] = {}
 
     def recourse(self, rows: Iterable[Row]) -> list[Any]:
         """The second-stage variables that `rows` use."""
@@ -98,13 +146,16 @@ class Assembler:
         matrix = sparse.csr_array(
             (
                 np.array([a for row in rows for a in row.coefficients], dtype=float),
-                np.array([column[id(v)] for row in rows for v in row.variables], dtype=np.int32),
+                np.array(
+                    [*map(column.get, map(id, chain(*(row.variables for row in rows))))],
+                    dtype=np.int32,
+                ),
                 np.cumsum([0, *(len(row.variables) for row in rows)], dtype=np.int32),
             ),
             shape=(len(rows), len(column)),
         )
         matrix.sort_indices()
-        domains = np.array([*self._first_domains, *map(_domain, recourse)], dtype=float)
+        domains = np.array([*self._first_domains, *map(self._known_domain, recourse)], dtype=float)
         lower, upper, integer = domains.reshape(-1, 3).T.copy()
         return Program(
             sign * objective,
@@ -116,6 +167,11 @@ class Assembler:
             integer > 0,
             sign * float(cost.constant),
         )
+
+    def _known_domain(self, variable: Any) -> tuple[float, float, bool]:
+        """Variables mostly share the very objects that state their domain and bounds."""
+        key = id(variable._domain), id(variable._lb), id(variable._ub)
+        return self._domains.get(key) or self._domains.setdefault(key, _domain(variable))
 
 
 def _domain(variable: Any) -> tuple[float, float, bool]:

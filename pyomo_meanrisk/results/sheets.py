@@ -40,9 +40,9 @@ def read_sheet(path: PathLike, text: str) -> dict[str, float]:
         if header is not None and number <= header.line:
             continue
         name, value = _pair(line, separator) if header is None else _columns(line, header)
-        is_title = not decision and number != lines[-1][0] and not _NUMBER.match(value)
-        if header is None and is_title:
-            continue
+        is_prose = (not name or " " in name.partition("[")[0]) and not _NUMBER.match(value)
+        if is_prose and header is None and not decision and number != lines[-1][0]:
+            continue  # A title.
         if not name:
             raise InputError(f"{path}, line {number}: expected name,value but got {line[:80]!r}.")
         # Pyomo quotes an odd name at both ends; `as_text` adds a single apostrophe.

@@ -6,6 +6,7 @@ from operator import mul
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
@@ -43,15 +44,19 @@ def solve_model(
             if suffix.import_enabled():
                 suffix.clear_all_values()
     if result.objective is not None:
-        values = _values(source, result)
-        if load:
-            StaleFlagManager.mark_all_as_stale()
-            for variable, value in values:
-                variable.set_value(value, skip_validation=True)
-            StaleFlagManager.mark_all_as_stale(delayed=True)
-        else:
-            _attach(results, values, result)
+        with PauseGC():
+            if load:
+                _load(_values(source, result))
+            else:
+                _attach(results, _values(source, result), result)
     return result, results
+
+
+def _load(values: list[tuple[Any, float]]) -> None:
+    StaleFlagManager.mark_all_as_stale()
+    for variable, value in values:
+        variable.set_value(value, skip_validation=True)
+    StaleFlagManager.mark_all_as_stale(delayed=True)
 
 
 def _values(source: ModelSource, result: Result) -> list[tuple[Any, float]]:

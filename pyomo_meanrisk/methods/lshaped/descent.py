@@ -16,6 +16,8 @@ from .separator import Separator
 
 #: A trial point has to gain this share of what the cuts promise, or its pass stops.
 _DEMAND = 0.2
+#: A sample is at least this share of the scenarios, and this many.
+_SAMPLE, _FEWEST = 0.15, 30
 #: An optimum further out than this is taken as a sign that there is none.
 FAR = 1e7
 
@@ -81,7 +83,8 @@ class Descent:
             return self._pass_seconds < 100 * self._stepping
         if self._separator.has_cut_at(x):
             return False
-        sample = promise > 10 * tolerance and not self._needs_whole_pass()
+        whole = promise <= 10 * tolerance or self._needs_whole_pass()
+        sample = math.inf if whole else max(_SAMPLE * len(search.pool.p), _FEWEST)
         trial = self._visit(x, center.guess - _DEMAND * promise, sample)
         ratio = (center.guess - trial.guess) / promise
         if ratio > (0 if trial.exact else _DEMAND / 4) and (trial.exact or not trial.finished):
@@ -94,7 +97,7 @@ class Descent:
             self._reach, self._misses = 0.7 * self._reach, 0
         return True
 
-    def _visit(self, x: Floats, target: float = math.inf, sample: bool = False) -> Pass:
+    def _visit(self, x: Floats, target: float = math.inf, sample: float = math.inf) -> Pass:
         made = self._separator.cut(x, target, sample)
         self._master.learn(made.x)
         self._pass_seconds = 0.7 * self._pass_seconds + 0.3 * made.seconds

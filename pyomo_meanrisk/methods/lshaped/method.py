@@ -22,6 +22,9 @@ from .table import TableMaster
 NAME = "lshaped"
 #: Before branching, the LP relaxation is solved to this relative gap.
 _ROOT_GAP = 1e-3
+#: Pricing a decision by MILPs takes about as long as this many passes of LPs. Until the search has
+#: run that long, one incumbent will do.
+_PRICING = 20
 
 
 def obstacle(pool: Pool) -> str | None:
@@ -156,7 +159,10 @@ class _LShaped:
             rounded := self.outline.snap(fractional)
         ):
             self.separator.cut_decision(rounded, -math.inf)
-        if (best := self.separator.best_decision) is not None:
+        best, clock = self.separator.best_decision, self.pool.clock
+        if best is not None and progress.best and clock.elapsed < _PRICING * best.seconds:
+            self.next_heuristic = popped + 1
+        elif best is not None:
             self.next_heuristic = popped + min(3 * popped, 500) if progress.best else 4 * popped
             if progress.best is None or progress.incumbent - best.value > 0.2 * (
                 progress.incumbent - progress.bound

@@ -16,6 +16,7 @@ class Separator:
     def __init__(self, search: Search) -> None:
         self._search, self._outline = search, search.pool.outline
         self._finished: set[bytes] = set()
+        self._samples: dict[bytes, float] = {}
         self.best_decision: Pass | None = None
         #: How much of a node's gap a pass at its fractional point has lately closed.
         self._payoff, self._skipped = 1.0, 0
@@ -24,7 +25,7 @@ class Separator:
         """Whether the LPs have nothing more to say of `x`."""
         return self._tidy(x).tobytes() in self._finished
 
-    def cut(self, x: Floats, target: float = math.inf, sample: bool = False) -> Pass:
+    def cut(self, x: Floats, target: float = math.inf, sample: float = math.inf) -> Pass:
         """Add cuts at `x`, until they show that its objective reaches `target`."""
         search, x = self._search, self._tidy(x)
         made = search.evaluator.relax(x, search.objective, target, sample)
@@ -43,8 +44,13 @@ class Separator:
 
     def cut_decision(self, x: Floats, estimate: float) -> None:
         """Cut off the master's `estimate` at a decision, or confirm it."""
-        cutoff = self._cutoff()
-        self.cut(x, cutoff if estimate < cutoff - self._search.progress.tolerance else math.inf)
+        cutoff, key = self._cutoff(), x.tobytes()
+        # A sample's cuts mostly send the master elsewhere. Each time it comes back, it gets more.
+        self._samples[key] = sample = 4 * self._samples.get(key, 1 + len(self._search.pool.p) / 500)
+        sample = sample if estimate > -math.inf else math.inf
+        self.cut(
+            x, cutoff if estimate < cutoff - self._search.progress.tolerance else math.inf, sample
+        )
 
     def cut_fractional(self, x: Floats, estimate: float) -> bool:
         """Cut at a fractional point if that is likely to pay, and say whether to solve again."""

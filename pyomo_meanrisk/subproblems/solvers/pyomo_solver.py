@@ -52,7 +52,7 @@ class PyomoSolver(Solver):
         if self._clock.stopped:
             return Solution()
         if program.offset and not request.gap:
-            # Only a relative gap needs the constant, which a solver's own tolerance would grow with.
+            # Only a relative gap needs the constant, and a solver's tolerance grows with it.
             solution = self.attempt(replace(program, offset=0.0), request)
             return solution._replace(bound=solution.bound + program.offset)
         instance = self._kept.get(request.key)
