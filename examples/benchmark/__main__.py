@@ -2,6 +2,7 @@
 
 python examples/benchmark --quick              about a minute, and needs no outside files
 python examples/benchmark --instances FOLDER   the SIPLIB instances, and the paper's experiment
+python examples/benchmark --instances FOLDER --part scenarios --collections FOLDER --release PYTHON
 """
 
 import argparse
@@ -12,6 +13,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 import report
+import scenarios
 from trial import Record, Trial, measure
 
 FARMER = "mpisppy.tests.examples.farmer"
@@ -100,8 +102,13 @@ def main() -> None:
     mode.add_argument("--quick", action="store_true", help="small generated problems")
     mode.add_argument("--instances", type=Path, metavar="FOLDER", help="the SMPS files")
     parser.add_argument(
-        "--part", choices=["peer", "scaling", "paper"], action="append", help="default: all"
+        "--part",
+        choices=["peer", "scaling", "paper", "scenarios"],
+        action="append",
+        help="default: all",
     )
+    parser.add_argument("--collections", type=Path, metavar="FOLDER", help="for `scenarios`")
+    parser.add_argument("--release", metavar="PYTHON", help="an interpreter with version 0.1.0")
     parser.add_argument("--paper-seconds", type=float, default=15, metavar="S", help="default: 15")
     parser.add_argument("--out", type=Path, default=Path("build/benchmark"), metavar="FOLDER")
     arguments = parser.parse_args()
@@ -132,6 +139,10 @@ def main() -> None:
         "scaling": lambda: benchmark.scaling(*sizes, seconds),
         "paper": lambda: benchmark.paper(*plant),
     }
+    if arguments.collections and arguments.release and arguments.instances:
+        parts["scenarios"] = lambda: scenarios.tables(benchmark, arguments)
+    elif "scenarios" in (arguments.part or ()):
+        parser.error("--part scenarios needs --instances, --collections and --release")
     for part in arguments.part or parts:
         tables.append(parts[part]())
         print(tables[-1], end="\n\n", flush=True)

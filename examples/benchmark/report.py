@@ -20,14 +20,14 @@ def name_of(record: Record) -> str:
 def against_peer(pairs: Sequence[tuple[Record, Record]]) -> str:
     """`auto` beside the peer."""
     head = ("Instance", "`auto`", "Chose", "Peer", "Peer ÷ `auto`", "MB, `auto`", "MB, peer")
-    return _table(
+    return table(
         head,
         (
             (
                 name_of(ours),
-                _outcome(ours),
+                outcome(ours),
                 ours.chosen,
-                _outcome(peer),
+                outcome(peer),
                 _ratio(ours, peer),
                 f"{ours.megabytes:.0f}",
                 f"{peer.megabytes:.0f}",
@@ -45,15 +45,15 @@ def scaling(pairs: Sequence[tuple[Record, Record]]) -> str:
         how = ", 1 worker" if record.trial.workers == 1 else kinds.get(record.trial.method, "")
         return name_of(record) + how
 
-    return _table(
+    return table(
         ("Run", "Result", "MB", "Baseline", "Result", "Ratio of times"),
         (
             (
                 label(run),
-                _outcome(run),
+                outcome(run),
                 f"{run.megabytes:.0f}",
                 label(base),
-                _outcome(base),
+                outcome(base),
                 f"{run.seconds / base.seconds:.2f}",
             )
             for base, run in pairs
@@ -80,7 +80,7 @@ def paper(rows: Sequence[Sequence[Record]]) -> str:
         statistics.median(max(row[k].gap, GAP) / max(row[2].gap, GAP) for row in rows)
         for k in range(5)
     ]
-    return _table(
+    return table(
         head,
         [
             *body,
@@ -123,7 +123,8 @@ def plot(pairs: Sequence[tuple[Record, Record]], path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
-def _outcome(record: Record) -> str:
+def outcome(record: Record) -> str:
+    """The time of a run that was proven, and else its gap."""
     seconds = f"{record.seconds:.{1 if record.seconds < 100 else 0}f} s"
     return seconds if record.optimal else f"{_percent(record.gap)} at {seconds}"
 
@@ -138,5 +139,6 @@ def _percent(gap: float) -> str:
     return f"{100 * gap:.3g}%" if math.isfinite(gap) else "no gap"
 
 
-def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A table in Markdown."""
     return "\n".join(f"| {' | '.join(row)} |" for row in (head, ["---"] * len(head), *rows))

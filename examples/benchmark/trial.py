@@ -14,6 +14,8 @@ from typing import Any
 
 GAP = 1e-4
 WEIGHT = 0.5
+#: Seconds for building, and for a solver that is deaf to its limit, before a run is ended.
+_OVERTIME = 60
 
 
 @dataclass(frozen=True)
@@ -21,11 +23,16 @@ class Trial:
     """What to run. A `source` is an SMPS stem, or ``module:scenarios[:seed]``."""
 
     source: str
-    #: A method of `solve`; or "peer", "frontier", or "weights" for the frontier's one by one.
+    #: A method of `solve`; "peer", or "simplex" or "ipm" for that on an LP; "plugin"; "frontier",
+    #: or "weights" for the frontier's one by one.
     method: str
     time_limit: float
     bound: str = "risk-adjusted"
     workers: int | None = None
+    #: Scenarios to draw from SMPS distributions.
+    sample: int | None = None
+    #: The interpreter of another installation, to run that in place of this one.
+    python: str | None = None
 
 
 @dataclass(frozen=True)
@@ -40,23 +47,34 @@ class Record:
     bound: float
     megabytes: float
     chosen: str = ""
+    #: Seconds for reading the files or building the model, and for `plugin` those outside the search.
+    reading: float = 0.0
+    outside: float = 0.0
+    scenarios: int = 0
+    #: The scenario LPs that were solved.
+    lps: int = 0
     #: Pairs of seconds and gap.
     curve: list[tuple[float, float]] = field(default_factory=list)
 
 
 def measure(trial: Trial) -> Record:
     """Run a trial in a fresh interpreter."""
-    command = [sys.executable, __file__, json.dumps(asdict(trial))]
-    last_line = subprocess.check_output(command, text=True).splitlines()[-1]
-    return Record(trial, **json.loads(last_line))
+    command = [trial.python or sys.executable, __file__, json.dumps(asdict(trial))]
+    try:
+        printed = subprocess.check_output(command, text=True, timeout=trial.time_limit + _OVERTIME)
+    except subprocess.TimeoutExpired:
+        return Record(trial, False, trial.time_limit, math.inf, None, -math.inf, math.nan)
+    return Record(trial, **json.loads(printed.splitlines()[-1]))
 
 
-def _problem(source: str) -> Any:
+def _problem(trial: Trial) -> Any:
     import pyomo_meanrisk as mr
 
-    if Path(source).is_absolute():
-        return mr.Problem.from_smps(source)
-    name, count, *seed = source.split(":")
+    if Path(trial.source).is_absolute():
+        return mr.Problem.from_smps(trial.source, sample=trial.sample, seed=1)
+    name, count, *seed = trial.source.split(":")
+    if trial.method == "plugin":
+        return importlib.import_module(name).build(int(count))
     sys.path.insert(0, str(Path(__file__).parents[1]))
     module, options = importlib.import_module(name), {"seed": int(seed[0])} if seed else {}
     names = module.scenario_names_creator(int(count))
@@ -83,8 +101,21 @@ def _ours(problem: Any, trial: Trial) -> dict[str, Any]:
         "objective": result.objective,
         "bound": result.bound,
         "chosen": result.method,
+        "scenarios": len(result.probabilities),
+        "lps": getattr(result, "_lps", 0),
         "curve": [(mark.seconds, mark.gap) for mark in result.history],
     }
+
+
+def _plugin(model: Any, trial: Trial) -> dict[str, Any]:
+    import pyomo.environ as pyo
+
+    began, solver = time.perf_counter(), pyo.SolverFactory("meanrisk")
+    solver.solve(model, first_stage=[model.capacity], timelimit=trial.time_limit)
+    result = solver.result
+    figures = {name: getattr(result, name) for name in ("seconds", "gap", "objective", "bound")}
+    outside = time.perf_counter() - began - result.seconds
+    return {"optimal": result.status == "optimal", "outside": outside, **figures}
 
 
 def _frontier(problem: Any, trial: Trial) -> dict[str, Any]:
@@ -102,16 +133,20 @@ def _frontier(problem: Any, trial: Trial) -> dict[str, Any]:
 def _peer(problem: Any, trial: Trial) -> dict[str, Any]:
     """HiGHS with its default settings on the extensive form. Building the matrix is not timed."""
     import highspy
+    import numpy as np
 
     import pyomo_meanrisk as mr
     from pyomo_meanrisk.problem import Joined
 
-    programs = [problem._source.scenario(j).program for j in range(len(problem.scenarios))]
-    joined = Joined.of(programs, len(problem.first_stage))
-    p = joined.under(mr.Semideviation(WEIGHT)._formula(), problem._probabilities)
+    families, outline, _ = problem._source.read(range(len(problem.scenarios)))
+    order = np.concatenate([family.members for family in families])
+    formula = mr.Semideviation(WEIGHT)._formula()
+    p = Joined.of(families, outline.box).under(formula, problem._probabilities[order])
     highs, a, curve = highspy.Highs(), p.matrix, []
     highs.silent()
     highs.setOptionValue("time_limit", trial.time_limit)
+    if trial.method != "peer":
+        highs.setOptionValue("solver", trial.method)
     limits = (p.lower, p.upper, p.row_lower, p.row_upper)
     highs.passModel(
         *a.shape[::-1],
@@ -144,8 +179,12 @@ def _peer(problem: Any, trial: Trial) -> dict[str, Any]:
 
 if __name__ == "__main__":
     trial = Trial(**json.loads(sys.argv[1]))
-    runners = {"peer": _peer, "frontier": _frontier, "weights": _frontier}
-    figures = runners.get(trial.method, _ours)(_problem(trial.source), trial)
+    runners = dict.fromkeys(("peer", "simplex", "ipm"), _peer)
+    runners |= {"frontier": _frontier, "weights": _frontier, "plugin": _plugin}
+    _ = importlib.import_module("pyomo_meanrisk").solve  # Loads the solver before the clock runs.
+    began, problem = time.perf_counter(), _problem(trial)
+    reading = time.perf_counter() - began
+    figures = runners.get(trial.method, _ours)(problem, trial) | {"reading": reading}
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10
     )

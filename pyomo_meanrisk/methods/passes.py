@@ -29,6 +29,8 @@ class Pass:
     value: float = -math.inf
     attained: list[Attained] = field(default_factory=list)
     stranded: list[Stranded] = field(default_factory=list)
+    #: Scenarios that can happen, and whose recourse cost has no lower end.
+    unbounded: list[int] = field(default_factory=list)
     #: Whether every LP has an optimum and was solved, so that `value` is the relaxation's.
     exact: bool = False
     seconds: float = 0.0
@@ -38,7 +40,7 @@ class Pass:
     @property
     def finished(self) -> bool:
         """Whether more LPs would tell nothing new of this point."""
-        return bool(self.stranded) or bool(self.solved.all())
+        return bool(self.stranded or self.unbounded) or bool(self.solved.all())
 
 
 class Passes:
@@ -114,6 +116,7 @@ class Passes:
             made.solved[scenarios] = True
         for scenarios in found.failed:
             failed[scenarios] = True
+        made.unbounded += [j for js in found.unbounded for j in js.tolist() if self._pool.p[j]]
         for bounds in found.bounds:
             news.add(bounds, made.lower)
         for stranded in found.stranded:

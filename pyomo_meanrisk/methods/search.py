@@ -25,6 +25,8 @@ class Search:
     #: The method that is running or has run, and remarks for the user.
     method: str = ""
     notes: list[str] = field(default_factory=list)
+    #: Scenarios that can happen, and are known to have a ray along which their recourse cost falls.
+    unbounded: list[int] = field(default_factory=list)
     #: Set by the method that a node limit ends.
     hit_limit: bool = False
     #: Asks for a worker for a long job of the method's own, and says if it may have one.

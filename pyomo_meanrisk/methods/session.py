@@ -91,9 +91,9 @@ class Session:
                 "no first-stage decision in common."
             )
         elif progress.incumbent == -math.inf and (
-            culprits := pool.names(pool.run(Faulty("unbounded")))
+            culprits := pool.names(search.unbounded or pool.run(Faulty("unbounded")))
         ):
-            search.notes.append(f"{_scenarios(culprits)} unbounded by itself.")
+            search.notes.append(f"{_scenarios(culprits)} unbounded by itself. Is the sense right?")
 
 
 def _scenarios(names: list[str]) -> str:

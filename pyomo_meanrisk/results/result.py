@@ -74,6 +74,8 @@ class Result:
 
     # Not a field: it belongs to the problem, and is neither compared, saved nor pickled.
     _recourse: ClassVar[Any] = None
+    #: Likewise: the scenario LPs that the run solved, for the benchmark.
+    _lps: ClassVar[int] = 0
 
     def recourse(self, scenario: str) -> dict[str, float]:
         """One scenario's second-stage values, by variable name."""

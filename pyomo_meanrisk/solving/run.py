@@ -134,7 +134,9 @@ class Run:
     def finish(self, search: Search, measure: Measure, status: str) -> Result:
         """The result of a search that has ended."""
         self._kept = dict(best.recourse) if (best := search.progress.best) else {}
-        return report.result_of(search, measure, status)
+        result = report.result_of(search, measure, status)
+        object.__setattr__(result, "_lps", search.evaluator.passes.lps)
+        return result
 
     @contextmanager
     def reporting(self, search: Search) -> Iterator[None]:

@@ -29,6 +29,9 @@ class Separator:
         """Add cuts at `x`, until they show that its objective reaches `target`."""
         search, x = self._search, self._tidy(x)
         made = search.evaluator.relax(x, search.objective, target, sample)
+        if made.unbounded:
+            search.unbounded = made.unbounded
+            raise Undecided
         if made.finished:
             self._finished.add(x.tobytes())
         unbounded = made.finished and not made.stranded and not search.evaluator.cuts.bounded.all()

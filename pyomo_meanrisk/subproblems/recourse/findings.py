@@ -53,8 +53,9 @@ class Findings:
     bounds: list[Bounds] = field(default_factory=list)
     attained: list[Attained] = field(default_factory=list)
     stranded: list[Stranded] = field(default_factory=list)
-    #: Those whose LP is unbounded, or was not answered.
+    #: Those whose LP gave no bound, and those of them whose LP is unbounded.
     failed: list[Integers] = field(default_factory=list)
+    unbounded: list[Integers] = field(default_factory=list)
     lps: int = 0
 
     def moved(self, start: int) -> "Findings":
@@ -65,21 +66,30 @@ class Findings:
         def move(items: list[Any]) -> list[Any]:
             return [item._replace(scenarios=start + item.scenarios) for item in items]
 
-        solved, failed = ([start + ks for ks in kind] for kind in (self.solved, self.failed))
+        solved, failed, unbounded = (
+            [start + ks for ks in kind] for kind in (self.solved, self.failed, self.unbounded)
+        )
         return Findings(
-            solved, move(self.bounds), move(self.attained), move(self.stranded), failed, self.lps
+            solved,
+            move(self.bounds),
+            move(self.attained),
+            move(self.stranded),
+            failed,
+            unbounded,
+            self.lps,
         )
 
     @classmethod
     def join(cls, parts: list["Findings"]) -> "Findings":
         """Several as one."""
         lists = (list(chain(*(getattr(a, f.name) for a in parts))) for f in fields(cls)[:-1])
-        solved, bounds, attained, stranded, failed = lists
+        solved, bounds, attained, stranded, failed, unbounded = lists
         return cls(
             [np.concatenate(solved)] if solved[1:] else solved,
             [Bounds.join(bounds)] if bounds[1:] else bounds,
             attained,
             stranded,
             failed,
+            unbounded,
             sum(part.lps for part in parts),
         )

@@ -77,11 +77,12 @@ class FamilySolver:
         for block in blocks:
             span = slice(start, start := start + len(block.ks))
             if len(block.ks) == 1 and self._wasted > self._repairing:
-                found.append(self._repair(point, block.ks, known_to_fail=False))
+                found.append(self._repair(point, block.ks))
                 if found[-1].stranded:
                     break
             asked = time.perf_counter()
-            z = lps.solve(self.stage, block.ks, limits.of(span), self._bases.get(block.key)).values
+            solution = lps.solve(self.stage, block.ks, limits.of(span), self._bases.get(block.key))
+            z = solution.values
             wasted = time.perf_counter() - asked if z is None else 0
             self._wasted = 0.8 * self._wasted + 0.2 * wasted
             if z is not None:
@@ -93,7 +94,7 @@ class FamilySolver:
             elif lps.highs.clock.stopped:
                 break
             else:
-                found.append(self._without_solution(point, block.ks))
+                found.append(self._without_solution(point, block.ks, solution.unbounded))
                 if found[-1].stranded:
                     break
         if values:
@@ -111,8 +112,9 @@ class FamilySolver:
         while len(ks) and lately >= WORTH and not self._lps.highs.clock.stopped:
             began, one = time.perf_counter(), ks[[middle := len(ks) // 2]]
             limits = stage.limits(one, x)
-            if (y := self._lps.solve(stage, one, limits).values) is None:
-                found.append(self._without_solution(point, one))
+            solution = self._lps.solve(stage, one, limits)
+            if (y := solution.values) is None:
+                found.append(self._without_solution(point, one, solution.unbounded))
                 break
             duals = self._lps.lp.duals()
             own = self._findings(point, one, limits, y[None], duals[None])
@@ -156,19 +158,23 @@ class FamilySolver:
             self.library.add(self.library.sharing.of(x, duals, bounds), time.perf_counter() - began)
         return Findings([ks], [bounds], [attained], lps=len(ks))
 
-    def _without_solution(self, point: Point, ks: Integers) -> Findings:
+    def _without_solution(self, point: Point, ks: Integers, unbounded: bool) -> Findings:
         """Find a scenario that is stranded. Those that are unbounded, or failed, get no bound."""
         if len(ks) > 1:
             return self.solve(point, list(map(Block, np.array_split(ks, 2))))
-        return self._repair(point, ks, known_to_fail=True)
+        found = self._repair(point, ks)
+        if not found.stranded:
+            found = Findings([ks], failed=[ks], unbounded=[ks] if unbounded else [], lps=1)
+        found.lps += 1
+        return found
 
-    def _repair(self, point: Point, ks: Integers, known_to_fail: bool) -> Findings:
+    def _repair(self, point: Point, ks: Integers) -> Findings:
         began, program = time.perf_counter(), self._outline.impose(self._family.program(ks[0]))
         repaired = repair(self._lps.highs, program, point.x)
         self._repairing = time.perf_counter() - began
-        if repaired is not None:
-            return Findings([ks], stranded=[Stranded(ks, *repaired)], lps=1 + known_to_fail)
-        return Findings([ks], failed=[ks], lps=2) if known_to_fail else Findings(lps=1)
+        if repaired is None:
+            return Findings(lps=1)
+        return Findings([ks], stranded=[Stranded(ks, *repaired)], lps=1)
 
     @cached_property
     def _dense(self) -> Floats:
