@@ -47,7 +47,7 @@ class Record:
     bound: float
     megabytes: float
     chosen: str = ""
-    #: Seconds for reading the files or building the model, and for `plugin` those outside the search.
+    #: Seconds for reading or building, and for `plugin` those outside the search.
     reading: float = 0.0
     outside: float = 0.0
     scenarios: int = 0

@@ -35,13 +35,9 @@ def run(search: Search) -> None:
 
 def take_over(search: Search, reason: str) -> None:
     """Finish for a decomposition that has found no bound, mostly because there is none."""
-    if search.unbounded:  # Then any feasible point settles it.
-        point = search.pool.solve(Form.of(search).program.without_objective(), Request())
-        if point.values is not None:
-            return search.progress.hear_of(-math.inf)
     search.method = NAME
     search.notes.append(f"Turned to the extensive form because {reason}.")
-    return run(search)
+    run(search)
 
 
 class Job:

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..._common import Floats, InputError
 from ...problem import INTEGRALITY, Box
-from ...subproblems import Pool
+from ...subproblems import Pool, Request
+from ...subproblems.tasks import Strand
 from .. import extensive
 from ..search import Search
 from ..start import relaxed_start
@@ -45,10 +46,14 @@ def run(search: Search) -> None:
             f"The lshaped method needs a binary first stage or continuous recourse, but {reason}. "
             'Use method="dual" (--method dual).'
         )
+    method = _LShaped(search)
     try:
-        _LShaped(search).run()
+        method.run()
     except Undecided:
-        extensive.take_over(search, "the cuts found no bound")
+        if search.unbounded and method.finds_a_feasible_point():
+            search.progress.hear_of(-math.inf)
+        else:
+            extensive.take_over(search, "the cuts found no bound")
 
 
 class _LShaped:
@@ -93,6 +98,21 @@ class _LShaped:
                 self.anchor = descent.best.x
                 return
             self.anchor = next((s.nearest for s in first.stranded if s.nearest is not None), x)
+
+    def finds_a_feasible_point(self) -> bool:
+        """Whether feasibility cuts alone lead to a decision that strands no scenario."""
+        tried = set()
+        while (x := self.projection.solve(self.outline.box, self.anchor).x) is not None:
+            if x.tobytes() in tried:
+                return False
+            tried.add(x.tobytes())
+            if not (stranded := self.pool.run(Strand(x))):
+                x, program = self.outline.snap(x), extensive.Form.of(self.search).program
+                point = self.pool.solve(program.without_objective().within(x, x), Request())
+                return point.values is not None
+            for each in stranded[:: 1 + len(stranded) // 50]:
+                self.cuts.forbid(x, each.cut)
+        return False
 
     @cached_property
     def projection(self) -> Projection:

@@ -4,6 +4,7 @@ from .findings import Attained, Bounds, Findings, Stranded
 from .first_stage import first_stage_rows, join_first_stage_rows
 from .lps import Lps
 from .planning import Job, Planner
+from .repair import repair
 from .solving import FamilySolver, Point
 
 __all__ = [
@@ -18,4 +19,5 @@ __all__ = [
     "Stranded",
     "first_stage_rows",
     "join_first_stage_rows",
+    "repair",
 ]

@@ -63,7 +63,7 @@ class Lp:
         self._highs.setBasis(basis)
 
     def solve(self) -> Solution:
-        """Solve the LP. Here `unbounded` means that the cost falls along a ray; it may be infeasible."""
+        """Solve the LP. Here `unbounded` may also mean infeasible."""
         if not self._sound:
             return Solution()
         highs = self._highs

@@ -5,6 +5,7 @@ from .gather import Average, Gather
 from .lagrange import Lagrange, Proposals, Subproblem
 from .price import Price, price_one
 from .relax import Relax
+from .strand import Strand
 
 __all__ = [
     "Average",
@@ -14,6 +15,7 @@ __all__ = [
     "Price",
     "Proposals",
     "Relax",
+    "Strand",
     "Subproblem",
     "WaitAndSee",
     "price_one",
