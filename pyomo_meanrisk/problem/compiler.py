@@ -16,11 +16,12 @@ from pyomo.core.expr import (
     NegationExpression,
     SumExpression,
 )
+from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from .._common import InputError
-from .program import Program
+from .program import FEASIBILITY, Program
 
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
 _NUMBERS, _VARIABLES = {int, float, np.float64, np.int64}, {VarData, ScalarVar}
@@ -96,7 +97,12 @@ def constraint_row(constraint: Any) -> Row:
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
     except ValueError as error:
         raise InputError(f"{constraint.name} has a bound that cannot be used: {error}") from None
-    return Row(*linear_row(constraint, body)[:4], _or(lower, -math.inf), _or(upper, math.inf))
+    row = Row(*linear_row(constraint, body)[:4], _or(lower, -math.inf), _or(upper, math.inf))
+    if not row.variables and any(variable.value for variable in identify_variables(body)):
+        # Values that were fixed from a solver's answer meet their rows only to its tolerance.
+        nearest = min(max(row.constant, row.lower), row.upper)
+        return row._replace(constant=nearest) if abs(nearest - row.constant) <= FEASIBILITY else row
+    return row
 
 
 def constraint_rows(model: Any, skip: Container[int] = ()) -> list[Row]:

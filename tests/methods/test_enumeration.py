@@ -101,7 +101,8 @@ def test_no_bound_or_incumbent_is_wrong(seed, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("seed", SEEDS[::2])
+# The last two have a row without terms, which only a tiny limit makes infeasible.
+@pytest.mark.parametrize("seed", sorted({*SEEDS[::2], 1256, 4426}))
 def test_units_do_not_matter(seed, monkeypatch):
     options = take_other_paths(seed // 2, monkeypatch)
     solve_all_ways(RandomProblem(seed).in_other_units(seed), runs=STRONG, **options)

@@ -164,3 +164,14 @@ def test_options_that_would_void_the_bound(farmer, caplog):
     assert "user_bound_scale" in caplog.text
     with pytest.raises(mr.InputError, match="objective_bound"):
         mr.solve(farmer(), mr.Expectation(), solver_options={"objective_bound": 0.0})
+
+
+def test_values_fixed_from_a_solvers_answer_may_miss_their_rows_by_its_tolerance():
+    def fill(m, j):
+        m.x, m.built, m.size = pyo.Var(bounds=(j, 5)), pyo.Var(), pyo.Var()
+        m.built.fix(0)
+        m.size.fix(1e-8)
+        m.rows.add(m.size <= 100 * m.built)
+        return m.x, [m.x]
+
+    assert_optimum(problem_of(fill, [0.5, 0.5]), mr.Expectation(), 1)

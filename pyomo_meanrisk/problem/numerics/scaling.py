@@ -19,6 +19,7 @@ _ORDINARY = (-2, 12)
 _TARGET = 3
 #: No entry gets beyond this size. HiGHS refuses 1e15.
 _LARGEST = 44
+_ROUNDING = -40
 #: A scenario with a number this much larger than its family's needs units of its own.
 _GIANT = 16
 #: How much a number says of a size. A big M or an upper bound often means only "no limit".
@@ -169,9 +170,10 @@ def _row_sizes(typical: Program, sizes: Floats) -> Floats:
     sides = _log(np.maximum(typical.row_lower, typical.row_upper), np.nan)
     rows, terms = np.append(row, np.arange(height)), np.append(terms, sides)
     mixed = np.minimum(continuous, _medians(rows, terms, height, upper=True))
-    return np.where(
-        np.isnan(continuous), _medians(row, terms[: len(row)], height, upper=False), mixed
-    )
+    lowest = _medians(row, terms[: len(row)], height, upper=False)
+    # A row without terms has only its limit to go by, unless that is what rounding left of 0.
+    empty = np.where(sides > _ROUNDING, sides, np.nan)
+    return np.where(np.isnan(continuous), np.where(np.isnan(lowest), empty, lowest), mixed)
 
 
 def _medians(groups: Integers, values: Floats, count: int, upper: bool) -> Floats:
