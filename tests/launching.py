@@ -19,9 +19,10 @@ ENVIRONMENT = {
     "PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), str(ROOT / "examples")]),
     "MPLBACKEND": "Agg",
 }
+WITH_OPEN_MPI = {"MPI4PY_MPIABI": "openmpi", "MPI4PY_LIBMPI": "libmpi.so.40"}
 OPEN_MPI = os.environ.get("MEANRISK_MPI") == "openmpi"
 if OPEN_MPI:
-    ENVIRONMENT |= {"MPI4PY_MPIABI": "openmpi", "MPI4PY_LIBMPI": "libmpi.so.40"}
+    ENVIRONMENT |= WITH_OPEN_MPI
 
 
 def mpiexec(ranks, open_mpi=OPEN_MPI):

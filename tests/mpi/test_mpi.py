@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from launching import COMMAND, FARMER, OPEN_MPI, ROOT, SEMI, mpiexec, run
+from launching import COMMAND, FARMER, ROOT, SEMI, WITH_OPEN_MPI, mpiexec, run
 
 import pyomo_meanrisk as mr
 
@@ -128,7 +128,8 @@ def test_a_rank_count_that_does_not_fit(tmp_path):
 
 def test_the_launcher_of_another_mpi_is_noticed(tmp_path):
     words = [*COMMAND, "solve", FARMER, "--num-scens", 6, *SEMI]
-    ended = run(*mpiexec(2, open_mpi=not OPEN_MPI), *words, cwd=tmp_path)
+    mpiexec(2, open_mpi=True)  # Skips without it.
+    ended = run(*mpiexec(2, open_mpi=False), *words, cwd=tmp_path, **WITH_OPEN_MPI)
     assert (ended.returncode, ended.stdout) == (2, "")
     assert "started 2 ranks, but mpi4py sees 1" in ended.stderr
 
