@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from .._common import InputError, finite_number
 from ..measures import Formula, Measure
-from ..methods import NOISE
+from ..methods import NOISE, Objective
 from ..problem import Problem
 from ..results import Report, Result, Table, number
 from ..solving import Run, check_arguments, check_count, options_for_analysis, running
@@ -219,8 +219,8 @@ class _Tracer:
         if best is None or result.objective is None:
             raise Stopped
         parts = (
-            run.session.objective(Formula(measure._mean_weight)),
-            run.session.objective(risk, False),
+            Objective.of(run.pool, Formula(measure._mean_weight)),
+            Objective.of(run.pool, risk, False),
         )
         base, slope = (part.value(best.x, best.upper) for part in parts)
         line = _Line(base, slope, weight, result)

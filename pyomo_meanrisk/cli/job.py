@@ -80,6 +80,12 @@ class Job:
                 steps.append(lambda: outcome.save(files["json"]))
             if "csv" in files:
                 steps.append(lambda: outcome.table().to_csv(files["csv"]))
+            if (
+                isinstance(outcome, Result)
+                and len(outcome._steps) > 1
+                and not self._arguments.quiet
+            ):
+                steps.append(lambda: print(f"\n{outcome._steps}\n"))
             steps.append(lambda: print(outcome, flush=True))
             if "plot" in files:
                 steps.append(lambda: _draw(files["plot"], plots))

@@ -1,20 +1,24 @@
-"""The methods. One search tree, and one keeper of the incumbent and the bound, serve them all."""
+"""The methods. One scheduler, and one keeper of the incumbent and the bound, serve them all."""
 
-from collections.abc import Callable
-
-from . import auto, dual, extensive, lshaped
-from .extensive import Form
+from .ending import conclude, wrap_up
+from .evaluator import Evaluator
+from .form import Form
 from .objective import NOISE, Objective
-from .progress import Mark, relative_gap
-from .search import Search
-from .session import Session
+from .plans import run_method
+from .progress import Mark, Progress, relative_gap
+from .search import Memory, Search
 
-#: The methods that one rank leads. `hedging` gives each rank a part of its own, and starts MPI.
-RUNNERS: dict[str, Callable[[Search], None]] = {
-    "auto": auto.run,
-    "extensive": extensive.run,
-    "dual": dual.run,
-    "lshaped": lshaped.run,
-}
-
-__all__ = ["NOISE", "RUNNERS", "Form", "Mark", "Objective", "Search", "Session", "relative_gap"]
+__all__ = [
+    "NOISE",
+    "Evaluator",
+    "Form",
+    "Mark",
+    "Memory",
+    "Objective",
+    "Progress",
+    "Search",
+    "conclude",
+    "relative_gap",
+    "run_method",
+    "wrap_up",
+]

@@ -77,7 +77,9 @@ class Evaluator:
             evaluation.raise_lower(made.lower)
         return made
 
-    def evaluate(self, x: Floats, progress: Progress, floors: Floats | None = None) -> Evaluation:
+    def evaluate(
+        self, x: Floats, progress: Progress, floors: Floats | None = None, exactly: bool = True
+    ) -> Evaluation:
         """Offer the decision `x`, unless bounds on its costs show that it cannot be the best.
 
         `floors` are proven lower bounds on those costs.
@@ -85,30 +87,39 @@ class Evaluator:
         evaluation = self.record(x)
         if floors is not None:
             evaluation.raise_lower(floors)
-        self.complete(evaluation, progress, unless_hopeless=True)
+        self.complete(evaluation, progress, unless_hopeless=True, exactly=exactly)
         self._forget_recourse(but=progress.best)
         return evaluation
 
     def complete(
-        self, evaluation: Evaluation, progress: Progress, unless_hopeless: bool = False
+        self,
+        evaluation: Evaluation,
+        progress: Progress,
+        unless_hopeless: bool = False,
+        exactly: bool = True,
     ) -> None:
-        """Settle the open costs of a decision, and offer it."""
+        """Settle the open costs of a decision, and offer it.
+
+        If not `exactly`, scenarios that are hard keep the best recourse that is found quickly.
+        """
 
         def hopeless() -> bool:
             least = progress.objective.value(evaluation.x, evaluation.lower)
             return unless_hopeless and least >= progress.incumbent
 
         self._adopt(evaluation)
+        exactly = exactly or not self._pool.native  # Only HiGHS heeds a node limit.
         try:
             if not evaluation.relaxed and not hopeless():
                 target = progress.incumbent if unless_hopeless else math.inf
                 self.relax(evaluation.x, progress.objective, target)
             # A first round that gives up on hard scenarios often rules the decision out, and if
             # not, leaves a run that is cut short with a feasible one.
-            for node_limit in (_QUICK_NODES, None):
-                if not hopeless():
+            for node_limit in (_QUICK_NODES, None)[: 1 + exactly]:
+                if not hopeless() and not (node_limit and evaluation.tried):
                     progress.offer(evaluation)
                     self._price(evaluation, hopeless, unless_hopeless, node_limit)
+                    evaluation.tried = not hopeless()
         finally:
             progress.offer(evaluation)
 

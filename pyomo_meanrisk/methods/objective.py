@@ -57,6 +57,10 @@ class Evaluation:
     recourse: dict[int, Floats | None] = field(default_factory=dict)
     #: Whether the scenario LPs have been solved at this decision.
     relaxed: bool = False
+    #: Whether every open scenario has had a quick solve.
+    tried: bool = False
+    #: Whether its continuous variables have been optimized with the whole ones fixed.
+    polished: bool = False
 
     @classmethod
     def blank(cls, x: Floats, count: int) -> "Evaluation":

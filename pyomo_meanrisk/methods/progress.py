@@ -2,6 +2,10 @@
 
 import math
 import threading
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..subproblems import Clock
@@ -15,6 +19,23 @@ class Mark(NamedTuple):
     bound: float
     objective: float
     nodes: int
+
+
+@dataclass
+class Effort:
+    """What one step has cost and found."""
+
+    #: Of one worker.
+    seconds: float = 0.0
+    decisions: int = 0
+    best: float = math.inf
+    #: The shares of the gap that its decisions have closed since the last `collect`.
+    gain: float = 0.0
+
+    def collect(self) -> float:
+        """Take the gain."""
+        gain, self.gain = self.gain, 0.0
+        return gain
 
 
 def relative_gap(objective: float, bound: float) -> float:
@@ -44,7 +65,8 @@ class Progress:
         self.halts = True
         #: Set once a decision has beaten a solver's bound. No bound counts from then on.
         self.contradicted = False
-        self._lock = threading.RLock()
+        self.effort: defaultdict[str, Effort] = defaultdict(Effort)
+        self._lock, self._thread = threading.RLock(), threading.local()
 
     @property
     def bound(self) -> float:
@@ -62,6 +84,35 @@ class Progress:
         """The gap that is asked for, in absolute terms."""
         size = abs(self.incumbent if math.isfinite(self.incumbent) else self.bound)
         return max(self.gap * size, NOISE) if math.isfinite(size) else NOISE
+
+    @property
+    def relative_gap(self) -> float:
+        """The gap now."""
+        return relative_gap(self.incumbent, self.bound)
+
+    @property
+    def credited(self) -> str:
+        """The step that this thread works for."""
+        return getattr(self._thread, "step", "start")
+
+    @contextmanager
+    def crediting(self, step: str) -> Iterator[None]:
+        """Count the decisions that this thread offers as found by `step`."""
+        before, self._thread.step = self.credited, step
+        try:
+            yield
+        finally:
+            self._thread.step = before
+
+    @contextmanager
+    def timing(self, step: str, workers: int) -> Iterator[None]:
+        """Book work that runs outside the scheduler."""
+        began = self._clock.elapsed
+        try:
+            with self.crediting(step):
+                yield
+        finally:
+            self.effort[step].seconds += workers * (self._clock.elapsed - began)
 
     def mark(self) -> Mark:
         """The state now."""
@@ -86,7 +137,9 @@ class Progress:
         """Note the objective of a feasible decision that is held elsewhere; −inf if unbounded."""
         with self._lock:
             if value < self.incumbent:
-                self.incumbent = value
+                effort, gap = self.effort[self.credited], self.incumbent - self.bound
+                effort.gain += min((self.incumbent - value) / gap, 1) if 0 < gap < math.inf else 0.1
+                effort.decisions, effort.best, self.incumbent = effort.decisions + 1, value, value
                 self._record()
 
     def prove(self, bound: float, method: str) -> None:

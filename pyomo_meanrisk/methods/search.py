@@ -1,14 +1,47 @@
-"""What one solve hands to its method."""
+"""What one solve hands to its methods and heuristics."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from .._common import Floats
+from ..problem import Program
 from ..subproblems import Pool
 from .evaluator import Evaluator
 from .objective import Evaluation, Objective
+from .passes import Pass
 from .progress import Progress
+from .steps import Step
+
+if TYPE_CHECKING:
+    from .dual.ascent import Inheritance
+    from .form import Form
+    from .heuristics import Proposals
+
+#: Pricing a decision by MILPs takes about as long as this many passes of LPs.
+_PRICING = 20
+
+
+@dataclass(eq=False)
+class Memory:
+    """What holds for every objective, and so passes from one search over a pool to the next."""
+
+    evaluator: Evaluator
+    #: The mean scenario, the seconds that its LP took, and a bound on E f if it gives one.
+    typical: Program | None = None
+    lp_seconds: float = 0.0
+    least_mean: float = -math.inf
+    #: A first guess at the LP relaxation's optimum.
+    start: Floats = field(default_factory=lambda: np.zeros(0))
+    #: Bounds on the scenario costs of any decision.
+    floors: Floats | None = None
+    #: The latest from any method or heuristic.
+    proposals: "Proposals | None" = None
+    #: Where the dual's root ended.
+    ascent: "Inheritance | None" = None
 
 
 @dataclass(eq=False)
@@ -16,30 +49,49 @@ class Search:
     """One objective to minimize over the scenarios of a pool."""
 
     pool: Pool
-    evaluator: Evaluator
+    memory: Memory
     progress: Progress
     bound: str = "risk-adjusted"
     node_limit: int | None = None
-    #: What a method may keep for a later search over the same pool, with another objective.
-    memory: dict[str, Any] = field(default_factory=dict)
     #: The method that is running or has run, and remarks for the user.
     method: str = ""
     notes: list[str] = field(default_factory=list)
+    #: Steps for the scheduler to take up.
+    steps: list[Step] = field(default_factory=list)
     #: Scenarios that can happen, and are known to have a ray along which their recourse cost falls.
     unbounded: list[int] = field(default_factory=list)
     #: Set by the method that a node limit ends.
     hit_limit: bool = False
-    #: Asks for a worker for a long job of the method's own, and says if it may have one.
-    claim_worker: Callable[[], bool] = lambda: True
+    #: The extensive form, once a step has needed it.
+    form: "Form | None" = None
 
     @property
     def objective(self) -> Objective:
         """What is minimized."""
         return self.progress.objective
 
-    def evaluate(self, x: Floats, floors: Floats | None = None) -> Evaluation:
-        """Offer the decision nearest to `x`, at its true costs."""
-        return self.evaluator.evaluate(self.pool.outline.snap(x), self.progress, floors)
+    @property
+    def evaluator(self) -> Evaluator:
+        """Prices decisions, and keeps the cuts."""
+        return self.memory.evaluator
+
+    def evaluate(self, x: Floats, floors: Floats | None = None, exactly: bool = True) -> Evaluation:
+        """Offer the decision nearest to `x`, at its true costs or else at feasible ones."""
+        return self.evaluator.evaluate(self.pool.outline.snap(x), self.progress, floors, exactly)
+
+    def can_afford_pricing(self, made: Pass) -> bool:
+        """Until the search has run for as long as the MILPs would take, one incumbent will do."""
+        cheap = not self.pool.integer_recourse or self.progress.best is None
+        return cheap or self.pool.clock.elapsed >= _PRICING * made.seconds
+
+    def is_worth_pricing(self, made: Pass) -> bool:
+        """Whether a decision's LPs promise to close a fair part of the gap."""
+        progress = self.progress
+        if progress.best is None or not self.pool.integer_recourse:
+            return True
+        return progress.incumbent - made.value > 0.2 * min(
+            progress.incumbent - progress.bound, abs(progress.incumbent)
+        )
 
     def recall(self) -> None:
         """Offer the best decision that earlier searches have priced."""
@@ -49,3 +101,8 @@ class Search:
     def least_value(self, evaluation: Evaluation) -> float:
         """A proven lower bound on the objective of an evaluated decision."""
         return self.objective.value(evaluation.x, evaluation.lower)
+
+    def new_proposals(self) -> Callable[[], bool]:
+        """A condition that holds once the present proposals have been replaced."""
+        present = self.memory.proposals
+        return lambda: self.memory.proposals is not present

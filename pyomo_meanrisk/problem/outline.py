@@ -9,6 +9,8 @@ import numpy as np
 from .._common import Flags, Floats
 from .program import INTEGRALITY, Program
 
+_MOST_BITS = 17
+
 
 class Box(NamedTuple):
     """Bounds on the first stage."""
@@ -55,6 +57,13 @@ class Outline:
             np.where(integer, np.floor(upper + INTEGRALITY), upper),
         )
         return replace(parts[0], box=box, integer=integer)
+
+    @property
+    def is_listable(self) -> bool:
+        """Whether the box holds few enough decisions to keep a bound for each."""
+        lower, upper = self.box
+        sizes = np.where(self.integer | (lower == upper), np.maximum(upper - lower, 0) + 1, np.inf)
+        return bool(np.log2(sizes).sum() <= _MOST_BITS)
 
     def impose(self, program: Program) -> Program:
         """A scenario's program over the common first stage."""

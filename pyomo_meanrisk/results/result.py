@@ -74,7 +74,8 @@ class Result:
 
     # Not a field: it belongs to the problem, and is neither compared, saved nor pickled.
     _recourse: ClassVar[Any] = None
-    #: Likewise: the scenario LPs that the run solved, for the benchmark.
+    #: Likewise: what each step cost and found, and the scenario LPs that the run solved.
+    _steps: ClassVar[Any] = ()
     _lps: ClassVar[int] = 0
 
     def recourse(self, scenario: str) -> dict[str, float]:

@@ -4,7 +4,7 @@ import math
 
 from ..measures import Measure
 from ..methods import Mark, Search, relative_gap
-from ..results import Result, Snapshot
+from ..results import Result, Snapshot, Table
 from ..subproblems import Pool
 
 
@@ -55,6 +55,24 @@ def result_of(search: Search, measure: Measure, status: str) -> Result:
         message=" ".join(search.notes),
         history=tuple(history),
     )
+
+
+def steps_of(search: Search) -> Table:
+    """What each step cost and found."""
+    progress, rows = search.progress, []
+
+    def figure(value: float) -> float | None:
+        return search.pool.units.to_user(value) if math.isfinite(value) else None
+
+    for name, effort in progress.effort.items():
+        if effort.seconds or effort.decisions:
+            found = (
+                figure(progress.bounds.get(name, -math.inf)),
+                effort.decisions,
+                figure(effort.best),
+            )
+            rows.append((name, round(effort.seconds, 2), *found))
+    return Table(("step", "worker seconds", "bound", "incumbents", "its best"), rows)
 
 
 def result_before_start(

@@ -11,10 +11,20 @@ import numpy as np
 from .._common import Floats, some_of
 from .._launch import world
 from ..measures import Formula, Measure
-from ..methods import RUNNERS, Form, Mark, Search, Session
+from ..methods import (
+    Evaluator,
+    Form,
+    Mark,
+    Memory,
+    Objective,
+    Progress,
+    Search,
+    conclude,
+    run_method,
+)
 from ..problem import INTEGRALITY, Box, Problem
 from ..results import Result, Snapshot
-from ..subproblems import Clock, Crew, Pool, Request, Stopped, catching_signals
+from ..subproblems import Clock, Crew, Pool, Request, Stopped, catching_signals, load
 from . import report
 from .options import Options
 from .recourse import Recourse
@@ -48,18 +58,17 @@ class Run:
         self._kept: Mapping[int, Floats | None] = {}
 
     @cached_property
-    def session(self) -> Session:
-        """Builds the scenarios on first use."""
-        return Session(self.crew)
-
-    @property
     def pool(self) -> Pool:
-        """The scenarios. Only the leading rank may ask."""
-        return self.session.pool
+        """Builds the scenarios on first use. Only the leading rank may ask."""
+        return load(self.crew)
+
+    @cached_property
+    def _memory(self) -> Memory:
+        return Memory(Evaluator(self.pool))
 
     def load(self) -> None:
         """Build the scenarios now."""
-        _ = self.session
+        _ = self.pool
 
     def lead(self, function: Callable[[], Value]) -> Value:
         """Run `function`, which may use this run, on the leading rank. All ranks get its value."""
@@ -88,27 +97,23 @@ class Run:
 
     def begin(self, formula: Formula, with_outside_cost: bool = True) -> Search:
         """A search for `formula`, under the run's options."""
-        options, objective = self.options, self.session.objective(formula, with_outside_cost)
-        return self.session.search(
-            objective,
-            options.gap,
-            method=options.method,
-            bound=options.bound,
-            node_limit=options.node_limit,
+        options, objective = self.options, Objective.of(self.pool, formula, with_outside_cost)
+        self.clock.resume()
+        progress = Progress(objective, self.clock, options.gap)
+        return Search(
+            self.pool, self._memory, progress, options.bound, options.node_limit, options.method
         )
 
-    def solve(
-        self, search: Search, measure: Measure, method: Callable[[Search], object] | None = None
-    ) -> Result:
+    def solve(self, search: Search, measure: Measure, method: str | None = None) -> Result:
         """Run the chosen method on a search from `begin`."""
 
         def work(search: Search) -> None:
             search.recall()
             self.offer_start(search)
-            (method or RUNNERS[self.options.method])(search)
+            run_method(search, method or self.options.method)
 
         with self.reporting(search):
-            status = self.session.run(search, work)
+            status = conclude(search, work)
         return self.finish(search, measure, status)
 
     def offer_start(self, search: Search) -> None:
@@ -119,8 +124,8 @@ class Run:
 
     def evaluate(self, measure: Measure, decision: Any) -> Result:
         """Price one decision."""
-        objective = self.session.objective(measure._formula())
-        search = self.session.search(objective, _EXACT, method="evaluate")
+        search = self.begin(measure._formula())
+        search.method, search.progress.gap = "evaluate", _EXACT
         x = self.problem._decision(decision)
 
         def work(search: Search) -> None:
@@ -129,13 +134,16 @@ class Run:
                 search.notes.append(f"The decision is infeasible: {fault}")
             search.progress.prove(bound, search.method)
 
-        return self.finish(search, measure, self.session.run(search, work, diagnose=False))
+        return self.finish(search, measure, conclude(search, work, diagnose=False))
 
     def finish(self, search: Search, measure: Measure, status: str) -> Result:
         """The result of a search that has ended."""
         self._kept = dict(best.recourse) if (best := search.progress.best) else {}
         result = report.result_of(search, measure, status)
         object.__setattr__(result, "_lps", search.evaluator.passes.lps)
+        object.__setattr__(result, "_steps", report.steps_of(search))
+        if self.options.tee and len(result._steps):
+            print(f"\n{result._steps}\n", flush=True)
         return result
 
     @contextmanager

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from .._common import InputError, some_of
 from ..measures import Measure
-from ..methods import RUNNERS, Search
+from ..methods import Search, wrap_up
 from ..results import Result
 from ..subproblems import Stopped
 from ..subproblems.tasks import Faulty
@@ -31,11 +31,11 @@ def solve_by_hedging(run: Run, measure: Measure) -> Result:
             if _can_hedge(search):
                 run.offer_start(search)
                 return None
-        return run.solve(search, measure, RUNNERS["dual"])
+        return run.solve(search, measure, "dual")
 
     def finish() -> Result:
         assert search is not None
-        return run.finish(search, measure, run.session.wrap_up(search))
+        return run.finish(search, measure, wrap_up(search))
 
     if (result := run.lead_to_result(measure, prepare)) is not None:
         return result

@@ -58,6 +58,11 @@ class Pool:
         return self.crew.clock
 
     @property
+    def is_lp(self) -> bool:
+        """Whether no variable of either stage is whole."""
+        return not self.integer_recourse and not self.outline.integer.any()
+
+    @property
     def native(self) -> bool:
         """Whether the solver is HiGHS, which can run beside other work."""
         return self.crew.share.solver.threaded

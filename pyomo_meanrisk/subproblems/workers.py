@@ -1,6 +1,7 @@
 """Threads that run solver calls while the main thread stays free to watch the clock."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -27,25 +28,34 @@ class Workers:
     def __init__(self, count: int, clock: Clock, cancel: Callable[[], None]) -> None:
         self.count = count
         self._clock, self._cancel = clock, cancel
-        self._background: list[Future[Any]] = []
+        #: The workers that background calls have. A `map` always gets one all the same.
+        self.reserved = 0
         # Threads start on demand. The spare ones replace those that were abandoned.
-        self._executor = ThreadPoolExecutor(2 * count + 4, "meanrisk")
+        self._executor = ThreadPoolExecutor(2 * count + 10, "meanrisk")
 
     def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
         """Apply `function` to every item, handing out one item at a time."""
         results: list[Any] = [None] * len(items)
-        queue, active = enumerate(items), [True]
+        queue, active = deque(enumerate(items)), [True]
 
-        def work() -> None:
-            for k, item in queue:
-                if self._clock.stopped or not active:
+        def work(place: int) -> None:
+            while active:
+                if self._clock.stopped:
                     raise Stopped
+                if place and place >= self.count - self.reserved and len(queue):
+                    time.sleep(_POLL / 10)
+                    continue
+                try:
+                    k, item = queue.popleft()
+                except IndexError:
+                    return
                 results[k] = function(item)
 
         self._clock.check()
-        free = max(self.count - sum(not job.done() for job in self._background), 1)
         try:
-            self._await([self._executor.submit(work) for _ in range(min(free, len(items)))])
+            self._await(
+                [self._executor.submit(work, k) for k in range(min(self.count, len(items)))]
+            )
         finally:
             active.clear()
         return results
@@ -55,9 +65,8 @@ class Workers:
         return self.map(lambda _: function(), [None])[0]
 
     def start(self, function: Callable[[], Value]) -> Future[Value]:
-        """Run a call in the background. It takes up one of the workers until it ends."""
-        self._background.append(self._executor.submit(function))
-        return self._background[-1]
+        """Run a call in the background."""
+        return self._executor.submit(function)
 
     def end(self, futures: Sequence[Future[Any]], cancel: Callable[[], None]) -> None:
         """Cancel calls, and give up on those that do not return soon."""

@@ -13,9 +13,10 @@ import pytest
 from random_problems import MEASURES, RandomProblem, check
 
 import pyomo_meanrisk as mr
-from pyomo_meanrisk.methods import auto
-from pyomo_meanrisk.methods.dual import heuristics
-from pyomo_meanrisk.methods.lshaped import master, table
+from pyomo_meanrisk.methods import auto, heuristics
+from pyomo_meanrisk.methods.heuristics import small_forms
+from pyomo_meanrisk.methods.lshaped import master
+from pyomo_meanrisk.problem import outline
 from pyomo_meanrisk.subproblems import Solution
 from pyomo_meanrisk.subproblems.solvers import Highs, Lp
 
@@ -54,13 +55,15 @@ def solve_all_ways(case, finishes=True, runs=RUNS, **options):
 def take_other_paths(seed, monkeypatch):
     """Small problems would otherwise never reach the code for large ones."""
     if seed % 2:
-        monkeypatch.setattr(table, "_MOST_DECISIONS", 0)
+        monkeypatch.setattr(outline, "_MOST_BITS", -1)
     if seed % 4 == 1:
         monkeypatch.setattr(master, "_GROUPS", 1)
     if seed % 3 == 0:
-        monkeypatch.setattr(heuristics, "_LARGEST", 0)
+        monkeypatch.setattr(small_forms, "_LARGEST", 30)
     if seed % 5 < 3:
-        monkeypatch.setattr(auto, "_HEAD_START", 0)
+        monkeypatch.setattr(heuristics, "_GRACE", 0)
+    if seed % 11 < 5:
+        monkeypatch.setattr(auto, "_HEAD_START", 1000)
     return {"workers": 1 if seed % 7 == 0 else 2}
 
 

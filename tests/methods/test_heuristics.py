@@ -1,16 +1,13 @@
 """Paths that only larger problems take, against SCIP on a model that is written out here."""
 
-import time
-
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from mpisppy.utils.sputils import attach_root_node
 
 import pyomo_meanrisk as mr
-from pyomo_meanrisk.methods import auto
 from pyomo_meanrisk.methods.dual import core
-from pyomo_meanrisk.methods.proposals import propose
+from pyomo_meanrisk.methods.heuristics import propose
 from pyomo_meanrisk.subproblems.tasks import Price
 
 NAMES = [str(j) for j in range(6)]
@@ -72,18 +69,6 @@ def test_the_core_and_the_boxes_around_it_lose_no_decision(monkeypatch):
     for seed in range(2):
         solve_and_check(seed, "dual", workers=2)
     assert carved
-
-
-def test_auto_may_drop_the_extensive_form(monkeypatch):
-    monkeypatch.setattr(auto, "_FAIR_CHANCE", 0)
-    monkeypatch.setattr(auto, "_FAR_BEHIND", 0)
-    monkeypatch.setattr("pyomo_meanrisk.methods.extensive.Job._solve", lambda *_: time.sleep(0.3))
-    assert "was behind" in solve_and_check(1, "auto", workers=2).message
-
-
-def test_auto_takes_turns_on_one_worker(monkeypatch):
-    monkeypatch.setattr(auto, "_FAIR_CHANCE", 0)
-    assert solve_and_check(1, "auto", workers=1).method == "dual"
 
 
 def test_no_scenario_is_priced_twice_and_equal_ones_once(monkeypatch):

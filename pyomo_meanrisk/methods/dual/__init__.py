@@ -1,6 +1,6 @@
 """Dual decomposition: section 4 of the paper."""
 
 from .ascent import Ascent
-from .method import NAME, begin_ascent, run
+from .method import NAME, begin_ascent, steps
 
-__all__ = ["NAME", "Ascent", "begin_ascent", "run"]
+__all__ = ["NAME", "Ascent", "begin_ascent", "steps"]

@@ -9,8 +9,8 @@ import numpy as np
 from ..._common import Floats
 from ...measures import Formula
 from ...subproblems.tasks import Proposals
+from ..heuristics import Scales, scales_of
 from ..objective import NOISE, Evaluation
-from ..proposals import Scales, scales_of
 from .bundle import Bundle
 from .function import DualFunction, Pass, Prices
 from .master import Step, propose_step

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._common import Flags, Floats
 from ...problem import Box
-from ..proposals import spread
+from ..heuristics import spread
 
 #: A continuous variable is not split below this width, relative to its size.
 _NARROWEST = 1e-7

@@ -11,9 +11,11 @@ import numpy as np
 
 from ..._common import Floats
 from ...problem import Box
-from ..extensive import Job
-from ..proposals import spread
+from ..form import Form
+from ..heuristics import spread
+from ..job import BYTES_AN_ENTRY, Job
 from ..search import Search
+from ..steps import Step, Work
 
 #: With more sides than this, the boxes around the core would cost more than it saves.
 _MOST_SIDES = 30
@@ -28,7 +30,8 @@ class Core:
         reach = np.where(outline.integer, reach, np.maximum(reach, scale / 2))
         self.box = Box(outline.snap(center - reach), outline.snap(center + reach))
         self._integer, self._bound = outline.integer, -math.inf
-        self.job = Job(search, self.box, self._prove)
+        memory = BYTES_AN_ENTRY * search.pool.nonzeros
+        search.steps.append(Step("core", self._solve(search), helps="dual", memory=memory))
 
     def bound(self, box: Box) -> float:
         """What the solver has proven so far of the decisions in `box`."""
@@ -48,5 +51,8 @@ class Core:
                 around.append(above)
         return (box, *around) if 0 < len(around) <= _MOST_SIDES else ()
 
-    def _prove(self, bound: float) -> None:
+    def _solve(self, search: Search) -> Work:
+        yield Job(search, Form.whole_of(search), self.box, self._prove)
+
+    def _prove(self, bound: float, _nodes: int) -> None:
         self._bound = max(self._bound, bound)

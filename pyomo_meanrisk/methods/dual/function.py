@@ -12,6 +12,8 @@ from ...problem import Box
 from ...subproblems.tasks import Lagrange, Proposals, Subproblem
 from ..search import Search
 
+_LEAST_SECONDS = 10.0
+
 
 class Prices(NamedTuple):
     """A point of the dual."""
@@ -95,7 +97,13 @@ class DualFunction:
         if known is not None:
             chosen = known.rays | ~self.box.holds(known.x) | np.isneginf(known.bounds)
         common = Subproblem(
-            self.separable, self.box, gap, absolute_gap, self.node_limit, self.relaxed
+            self.separable,
+            self.box,
+            gap,
+            absolute_gap,
+            self.node_limit,
+            self.relaxed,
+            self._seconds(),
         )
         proposals = pool.run(Lagrange(common, self.slopes(prices), prices.multipliers, chosen))
         if known is not None:
@@ -106,6 +114,10 @@ class DualFunction:
         bounds = proposals.bounds
         total = np.inf if np.isposinf(bounds).any() else float(bounds.sum())
         return Pass(prices, proposals, total + self.formula.constant)
+
+    def _seconds(self) -> float:
+        """No subproblem may hold up the other steps for longer than the search has run."""
+        return max(self.search.pool.clock.elapsed / 2, _LEAST_SECONDS)
 
     def proposals(self, at: Pass) -> tuple[Floats, Floats]:
         """The first stages of one pass, and their weights."""

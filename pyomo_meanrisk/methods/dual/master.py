@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..._common import Floats, Integers
 from ...measures import AboveMean
-from ..proposals import Scales
+from ..heuristics import Scales
 from .bundle import Bundle, by_group
 from .function import DualFunction, Prices
 from .quadratic import QuadraticProgram, minimize

@@ -11,20 +11,25 @@ from ...measures import Formula
 from ...problem import Box
 from ...subproblems.tasks import Faulty
 from .. import extensive
-from ..proposals import spread
+from ..heuristics import fits_whole, spread
 from ..search import Search
+from ..steps import Step, Work
 from ..tree import Node, Tree
 from .ascent import Ascent, Inheritance
 from .branching import bisect, split
 from .core import Core
 from .function import DualFunction
-from .heuristics import Heuristics
+from .heuristics import has_jumps, try_decisions
 
 NAME = "dual"
 
 _MOST_PASSES_AT_ROOT = 300
 _MOST_PASSES = 25
 _MOST_BLIND_SPLITS = 4
+#: About how many times longer a scenario takes than its LP.
+_MILP_IN_LPS = 10
+#: A pass of these seconds holds nobody up.
+_BRIEF = 5.0
 #: LP relaxations count as tight if they give up less than this share of the first bound.
 _TIGHT = 0.1
 #: Passes that may go into finding multipliers at which every subproblem is bounded.
@@ -37,9 +42,15 @@ class _State(NamedTuple):
     blind_splits: int = 0
 
 
-def run(search: Search) -> None:
-    """Solve the problem."""
-    _Dual(search).run()
+def steps(search: Search) -> list[Step]:
+    """The method's step. Beside others, it waits for about the time of its first pass."""
+    pool = search.pool
+    delay = _MILP_IN_LPS * search.memory.lp_seconds * len(pool.p) / pool.capacity
+    return [Step(NAME, _solve(search), proves=True, not_before=max(delay - _BRIEF, 0))]
+
+
+def _solve(search: Search) -> Work:
+    yield from _Dual(search).run()
 
 
 def begin_ascent(search: Search, bound: str, box: Box, parent: Inheritance | None = None) -> Ascent:
@@ -63,24 +74,20 @@ class _Dual:
     def __init__(self, search: Search) -> None:
         self.search, self.progress, self.outline = search, search.progress, search.pool.outline
         self.tree = Tree(search, NAME)
-        self.heuristics = Heuristics(search)
         self.core: Core | None = None
 
-    def run(self) -> None:
-        try:
-            while node := self.tree.pop_best():
-                self.explore(node)
-                if node.bound == -math.inf:
-                    return extensive.take_over(
-                        self.search, "no multipliers gave every scenario a bound"
-                    )
-        finally:
-            if self.core is not None:
-                self.core.job.end()
+    def run(self) -> Work:
+        while node := self.tree.pop_best():
+            yield from self.explore(node)
+            if node.bound == -math.inf:
+                return extensive.take_over(
+                    self.search, "no multipliers gave every scenario a bound"
+                )
+            yield None
 
-    def explore(self, node: Node) -> None:
+    def explore(self, node: Node) -> Work:
         """Bound the node, and branch on it unless that prunes it."""
-        state = node.state or _State(self.search.bound, self.search.memory.get(NAME))
+        state = node.state or _State(self.search.bound, self.search.memory.ascent)
         if np.array_equal(*node.box):
             evaluation = self.search.evaluate(node.box.lower)
             return self.tree.raise_bound(node, self.search.least_value(evaluation))
@@ -89,10 +96,10 @@ class _Dual:
             ascent = begin_ascent(self.search, state.bound, node.box, state.parent)
             self.tree.raise_bound(node, ascent.bound)
             if math.isfinite(relaxation) and math.isfinite(ascent.bound):
-                self.warm_up(node, ascent)
-            self.maximize(node, ascent)
+                yield from self.warm_up(node, ascent)
+            yield from self.maximize(node, ascent)
             if node.state is None:
-                self.search.memory[NAME] = ascent.inheritance()
+                self.search.memory.ascent = ascent.inheritance()
             if math.isfinite(node.bound) and not self.prunes(node, ascent.bound):
                 self.branch(node, state, ascent)
 
@@ -118,28 +125,30 @@ class _Dual:
                 return math.inf
         return first.bound
 
-    def warm_up(self, node: Node, ascent: Ascent) -> None:
+    def warm_up(self, node: Node, ascent: Ascent) -> Work:
         """Where the LP relaxations are tight, their best multipliers are a cheap, good start."""
         relaxed = Ascent(replace(ascent.dual, relaxed=True))
         if not ascent.bound - relaxed.bound < _TIGHT * abs(ascent.bound):
             return
         while relaxed.passes < _MOST_PASSES and relaxed.step(1e-3 * abs(ascent.bound)):
             self.tree.raise_bound(node, relaxed.bound)
+            yield None
         ascent.visit(relaxed.center.prices)
 
-    def maximize(self, node: Node, ascent: Ascent) -> None:
+    def maximize(self, node: Node, ascent: Ascent) -> Work:
         """Raise the node's bound until it prunes or levels off, and try decisions on the way."""
         most = _MOST_PASSES if node.depth else _MOST_PASSES_AT_ROOT
         next_try = 6 if node.depth and self.progress.best else 0
         while not self.prunes(node, ascent.bound):
+            yield None
             if ascent.passes >= next_try:
-                self.heuristics.try_decisions(ascent)
+                try_decisions(self.search, ascent)
                 next_try = ascent.passes + (3 if ascent.passes < 6 else 6)
                 if self.progress.best is None and ascent.passes and ascent.proves_infeasible():
                     return self.tree.raise_bound(node, math.inf)
             limit = most if math.isfinite(ascent.bound) else _MOST_PASSES_WITHOUT_BOUND
             if ascent.passes >= limit or not ascent.step(self.tolerance(node, ascent)):
-                return self.heuristics.try_decisions(ascent)
+                return try_decisions(self.search, ascent)
 
     def tolerance(self, node: Node, ascent: Ascent) -> float:
         """The gain below which branching is the better use of a pass."""
@@ -152,9 +161,10 @@ class _Dual:
         )
 
     def wants_core(self, bound: str) -> bool:
-        """The core needs a worker of its own, and is no part of the paper's two algorithms."""
-        spare_worker = self.search.pool.capacity > 1 and self.search.node_limit != 1
-        return bound == BOUNDS[0] and self.heuristics.may_join and spare_worker
+        """The core needs a solver that can be paused, and is not in the paper's algorithms."""
+        search = self.search
+        possible = search.pool.native and fits_whole(search) and search.node_limit != 1
+        return bound == BOUNDS[0] and has_jumps(search) and possible
 
     def branch(self, node: Node, state: _State, ascent: Ascent) -> None:
         bound, _, blind_splits = state
@@ -162,7 +172,7 @@ class _Dual:
         boxes = split(
             node.box, self.outline.integer, x, weights, ascent.scales.x, bound != BOUNDS[0]
         )
-        if node.depth == 0 and self.wants_core(bound) and len(x) and self.search.claim_worker():
+        if node.depth == 0 and self.wants_core(bound) and len(x):
             self.core = Core(self.search, x, weights, ascent.scales.x)
             boxes = self.core.carve(node.box) or boxes
         widths = (node.box.upper - node.box.lower)[self.outline.integer]

@@ -17,7 +17,7 @@ from ..._common import Floats, ScenarioError
 from ...measures import Formula
 from ...problem import pyomo_forms, reweigh
 from ...subproblems import SMALL_MILP, dialect_of
-from ..proposals import scales_of, spread
+from ..heuristics import scales_of, spread
 from .answering import answering
 from .shared import KEY, Setting
 

@@ -13,11 +13,15 @@ from mpisppy.cylinders.spoke import InnerBoundNonantSpoke
 from mpisppy.cylinders.spwindow import Field
 
 from ..._common import Floats
-from ...subproblems import Crew, SecondStageValues, Stopped
+from ...subproblems import Crew, SecondStageValues, Stopped, load
+from .. import heuristics
 from ..dual import Ascent, begin_ascent
-from ..proposals import propose
-from ..search import Search
-from ..session import Session
+from ..evaluator import Evaluator
+from ..heuristics import Proposals, propose
+from ..objective import Objective
+from ..progress import Progress
+from ..scheduler import Scheduler
+from ..search import Memory, Search
 from .answering import answering
 from .shared import KEY, Setting
 
@@ -65,10 +69,11 @@ class _Cylinder:
             with suppress(Stopped):
                 self.crew.clock.check()
                 if self._search is None:
-                    session, setting = Session(self.crew), self.setting
-                    self._search = session.search(
-                        session.objective(setting.formula), setting.gap, bound=setting.bound
+                    pool, setting = load(self.crew), self.setting
+                    progress = Progress(
+                        Objective.of(pool, setting.formula), pool.clock, setting.gap
                     )
+                    self._search = Search(pool, Memory(Evaluator(pool)), progress, setting.bound)
                     self._search.progress.halts = False
                 return work(self._search)
             time.sleep(_NAP)
@@ -173,6 +178,8 @@ class MeanRiskXhat(InnerBoundNonantSpoke):
         self._cylinder = cylinder = _Cylinder(self)
         self._queue: Iterator[Floats] = iter(())
         self._turn = 0
+        self._hub: Proposals | None = None
+        self._scheduler: Scheduler | None = None
         while not self.got_kill_signal():
             self._try_next()
         # The hub's last proposals are its best, unless it ended because the gap was reached.
@@ -184,6 +191,8 @@ class MeanRiskXhat(InnerBoundNonantSpoke):
 
     def finalize(self) -> Any:
         bound = super().finalize()
+        if self._scheduler is not None:
+            self._scheduler.close()
         if self.incumbent is not None and not self._cylinder.setting.managed:
             self._load_recourse(self.incumbent.x)
         self._cylinder.crew.close()
@@ -208,18 +217,20 @@ class MeanRiskXhat(InnerBoundNonantSpoke):
     def _improve(self, search: Search, x: Floats | None) -> Incumbent | None:
         """Try the paper's two proposals when the hub has moved, and single ones in between."""
         pool, progress = search.pool, search.progress
-        decisions: list[Floats] = []
+        began, decisions = time.monotonic(), list[Floats]()
         if x is not None:
             x = x / pool.units.first_stage
             decisions += propose(pool.outline, x, pool.probabilities)
             self._queue = iter(np.random.default_rng(self._turn).permutation(np.unique(x, axis=0)))
             self._turn += 1
+            self._hub = Proposals(x, pool.probabilities)
         decisions += islice(self._queue, 1)
-        if not decisions:
-            time.sleep(_NAP)
         with suppress(Stopped):
             for decision in decisions:
                 search.evaluate(decision)
+            # The heuristics get half of the time, and all of it while the hub has nothing new.
+            if not self._search_for(search, max(time.monotonic() - began, _NAP)) and not decisions:
+                time.sleep(_NAP)
         best, objective = progress.best, pool.units.to_user(progress.incumbent)
         if (
             best is None
@@ -229,6 +240,16 @@ class MeanRiskXhat(InnerBoundNonantSpoke):
             return None
         outcomes = (pool.units.outcomes(costs[pool.merged]) for costs in (best.lower, best.upper))
         return Incumbent(best.x * pool.units.first_stage, objective, *outcomes)
+
+    def _search_for(self, search: Search, seconds: float) -> bool:
+        """Run the heuristics for about that long, and say if they had anything to do."""
+        if self._scheduler is None:
+            heuristics.open_search(search, proves=False)
+            search.steps += heuristics.steps(search)
+            self._scheduler = Scheduler(search)
+        if self._hub is not None:
+            search.memory.proposals, self._hub = self._hub, None
+        return self._scheduler.run_for(seconds)
 
     def _load_recourse(self, x: Floats) -> None:
         """Fill the models, so that the wheel can write the whole solution."""

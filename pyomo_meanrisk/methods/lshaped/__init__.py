@@ -1,6 +1,5 @@
 """The L-shaped method: branch on x over an LP master that scenario LPs supply with cuts."""
 
-from .method import NAME, obstacle, run
-from .table import decision_count
+from .method import NAME, check, obstacle, steps
 
-__all__ = ["NAME", "decision_count", "obstacle", "run"]
+__all__ = ["NAME", "check", "obstacle", "steps"]

@@ -12,8 +12,8 @@ from ...measures.linear import linearize, stretches
 from ...problem import Box, Program
 from ..cuts import Highest
 from ..objective import NOISE
+from ..rows import Rows
 from ..search import Search
-from .rows import Rows
 
 _MOST_ROUNDS = 200
 #: More groups would take fewer rounds, but make each one slower by more.

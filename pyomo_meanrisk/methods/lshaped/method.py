@@ -1,6 +1,7 @@
 """The search of the L-shaped method."""
 
 import math
+from collections.abc import Generator
 from functools import cached_property
 
 import numpy as np
@@ -10,22 +11,21 @@ from ...problem import INTEGRALITY, Box
 from ...subproblems import Pool, Request
 from ...subproblems.tasks import Strand
 from .. import extensive
+from ..form import Form
+from ..heuristics import Proposals
+from ..projection import Projection
 from ..search import Search
-from ..start import relaxed_start
+from ..steps import Step, Work
 from ..tree import Node, Tree
 from .branching import PseudoCosts
 from .descent import FAR, Descent
 from .master import Estimate, Master, Undecided
-from .projection import Projection
 from .separator import Separator
 from .table import TableMaster
 
 NAME = "lshaped"
 #: Before branching, the LP relaxation is solved to this relative gap.
 _ROOT_GAP = 1e-3
-#: Pricing a decision by MILPs takes about as long as this many passes of LPs. Until the search has
-#: run that long, one incumbent will do.
-_PRICING = 20
 
 
 def obstacle(pool: Pool) -> str | None:
@@ -39,16 +39,24 @@ def obstacle(pool: Pool) -> str | None:
     return f"the recourse has integer variables and the first-stage variable {name} is not binary"
 
 
-def run(search: Search) -> None:
-    """Solve the problem, or refuse it."""
-    if reason := obstacle(search.pool):
+def check(pool: Pool) -> None:
+    """Refuse a problem on which the method would not be exact."""
+    if reason := obstacle(pool):
         raise InputError(
             f"The lshaped method needs a binary first stage or continuous recourse, but {reason}. "
             'Use method="dual" (--method dual).'
         )
+
+
+def steps(search: Search) -> list[Step]:
+    """The method's one step."""
+    return [Step(NAME, _solve(search), proves=True)]
+
+
+def _solve(search: Search) -> Work:
     method = _LShaped(search)
     try:
-        method.run()
+        yield from method.run()
     except Undecided:
         if search.unbounded and method.finds_a_feasible_point():
             search.progress.hear_of(-math.inf)
@@ -61,7 +69,7 @@ class _LShaped:
         self.search, self.progress, self.pool = search, search.progress, search.pool
         self.outline = outline = self.pool.outline
         self.cuts = search.evaluator.cuts
-        self.master = (TableMaster if TableMaster.suits(outline) else Master)(search)
+        self.master = (TableMaster if outline.is_listable else Master)(search)
         self.separator = Separator(search)
         self.tree = Tree(search, NAME)
         self.pseudo_costs = PseudoCosts(outline.integer)
@@ -70,24 +78,25 @@ class _LShaped:
         #: Where to look while the cuts give no bound, and how far from there.
         self.anchor, self.reach = np.clip(np.zeros(len(outline.integer)), *outline.box), 0.0
 
-    def run(self) -> None:
+    def run(self) -> Work:
         while node := self.tree.pop_best():
             if self.tree.popped == 1:
-                self.relax(node)
-            x = self.tighten(node)
+                yield from self.relax(node)
+            x = yield from self.tighten(node)
             if x is not None:
                 self.tree.branch(node, *self.pseudo_costs.split(node, x))
             if self.tree.popped >= self.next_heuristic:
                 self.look_for_incumbent(x)
+            yield None
 
-    def relax(self, root: Node) -> None:
+    def relax(self, root: Node) -> Work:
         """Solve the LP relaxation, from a good start. A table of decisions needs only the start."""
-        best = self.progress.best
-        self.anchor = relaxed_start(self.search) if best is None else best.x
+        best, is_lp = self.progress.best, not self.outline.integer.any()
+        self.anchor = best.x if best is not None and is_lp else self.search.memory.start
         if isinstance(self.master, TableMaster):
             self.separator.cut(self.outline.snap(self.anchor))
             return
-        while (x := self.projection.solve(root.box, self.anchor).x) is not None:
+        while (x := self.projection.solve(root.box, self.anchor).values) is not None:
             if self.separator.has_cut_at(x):
                 return
             first = self.separator.cut(x)
@@ -95,19 +104,22 @@ class _LShaped:
                 descent = Descent(self.search, self.master, self.separator, first)
                 for bound in descent.bounds(_ROOT_GAP * self.outline.integer.any()):
                     self.tree.raise_bound(root, bound)
+                    yield None
                 self.anchor = descent.best.x
+                self.search.memory.proposals = Proposals(self.anchor[None], np.ones(1))
                 return
             self.anchor = next((s.nearest for s in first.stranded if s.nearest is not None), x)
+            yield None
 
     def finds_a_feasible_point(self) -> bool:
         """Whether feasibility cuts alone lead to a decision that strands no scenario."""
         tried = set()
-        while (x := self.projection.solve(self.outline.box, self.anchor).x) is not None:
+        while (x := self.projection.solve(self.outline.box, self.anchor).values) is not None:
             if x.tobytes() in tried:
                 return False
             tried.add(x.tobytes())
             if not (stranded := self.pool.run(Strand(x))):
-                x, program = self.outline.snap(x), extensive.Form.of(self.search).program
+                x, program = self.outline.snap(x), Form.whole_of(self.search).program
                 point = self.pool.solve(program.without_objective().within(x, x), Request())
                 return point.values is not None
             for each in stranded[:: 1 + len(stranded) // 50]:
@@ -116,12 +128,12 @@ class _LShaped:
 
     @cached_property
     def projection(self) -> Projection:
-        return Projection(self.search)
+        return Projection(self.pool, self.cuts)
 
     def estimate(self, box: Box) -> Estimate:
         """The master's answer; where that is unbounded, a point in a region that keeps growing."""
         if not self.cuts.bounded.all() and not isinstance(self.master, TableMaster):
-            return self.projection.solve(box, self.anchor)
+            return Estimate(*self.projection.solve(box, self.anchor)[:2])
         estimate = self.master.solve(box)
         while estimate.unbounded:
             center = np.clip(self.anchor, *box)
@@ -136,9 +148,10 @@ class _LShaped:
                 return Estimate(-math.inf, x)
         return estimate
 
-    def tighten(self, node: Node) -> Floats | None:
+    def tighten(self, node: Node) -> Generator[None, None, Floats | None]:
         """Raise the node's bound by cuts. Returns the fractional point to branch on, if any."""
         while not self.progress.prunes(node.bound):
+            yield None
             bound, x, value, _ = self.estimate(node.box)
             self.pseudo_costs.learn(node, bound)
             self.tree.raise_bound(node, bound)
@@ -179,14 +192,12 @@ class _LShaped:
             rounded := self.outline.snap(fractional)
         ):
             self.separator.cut_decision(rounded, -math.inf)
-        best, clock = self.separator.best_decision, self.pool.clock
-        if best is not None and progress.best and clock.elapsed < _PRICING * best.seconds:
+        best = self.separator.best_decision
+        if best is not None and not self.search.can_afford_pricing(best):
             self.next_heuristic = popped + 1
         elif best is not None:
             self.next_heuristic = popped + min(3 * popped, 500) if progress.best else 4 * popped
-            if progress.best is None or progress.incumbent - best.value > 0.2 * (
-                progress.incumbent - progress.bound
-            ):
-                self.search.evaluate(best.x)
+            if self.search.is_worth_pricing(best):
+                self.search.evaluate(best.x, exactly=False)
         else:
             self.next_heuristic = 2 * popped

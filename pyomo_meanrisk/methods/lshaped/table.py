@@ -9,19 +9,10 @@ import math
 import numpy as np
 
 from ..._common import Floats
-from ...problem import Box, Outline
+from ...problem import Box
 from ..objective import NOISE
 from ..search import Search
 from .master import Estimate
-
-_MOST_DECISIONS = 2**17
-
-
-def decision_count(outline: Outline) -> float:
-    """How many decisions the box holds; infinite with a continuous variable."""
-    lower, upper = outline.box
-    sizes = np.where(outline.integer | (lower == upper), upper - lower + 1, math.inf)
-    return float(2 ** min(np.log2(sizes).sum(), 1000))
 
 
 class TableMaster:
@@ -38,11 +29,6 @@ class TableMaster:
         for i, (least, most) in enumerate(zip(rows.row_lower, rows.row_upper, strict=True)):
             values = self._at_all(rows.matrix[[i]].toarray()[0], 0.0)
             self._bounds[(values < least - NOISE) | (values > most + NOISE)] = math.inf
-
-    @staticmethod
-    def suits(outline: Outline) -> bool:
-        """Whether the decisions are few enough to list."""
-        return decision_count(outline) <= _MOST_DECISIONS
 
     def solve(self, box: Box) -> Estimate:
         """The least bound and its decision. The box is the whole, since no point is fractional."""

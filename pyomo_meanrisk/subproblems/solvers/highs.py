@@ -60,7 +60,7 @@ class Highs(Solver):
         if request.monitor is not None:
             # The bound is short by about the feasibility tolerance, which a tiny gap cannot bear.
             highs = instance({"mip_feasibility_tolerance": 1e-8} if request.gap < 5e-7 else {})
-            _attach(highs, request.monitor, bool(program.integer.any()))
+            self._attach(highs, request.monitor, bool(program.integer.any()))
         elif request.cautious:
             highs = instance({"presolve": "off"})
         else:
@@ -94,6 +94,27 @@ class Highs(Solver):
         finally:
             self._running.discard(highs)
         return highs.getModelStatus()
+
+    def _attach(self, highs: _Highs, monitor: Monitor, integer: bool) -> None:
+        def callback(kind: Any, _message: str, out: Any, reply: Any, _data: Any) -> None:
+            if kind == _Callback.kCallbackMipImprovingSolution:
+                monitor.on_solution(np.array(out.mip_solution))
+            elif kind == _Callback.kCallbackMipInterrupt:
+                # An infinite bound in mid-run is for the final status to confirm.
+                if math.isfinite(out.mip_dual_bound):
+                    monitor.on_bound(out.mip_dual_bound, out.mip_node_count)
+                if (rested := monitor.rest()) and (limit := highs.getOptionValue("time_limit")[1]):
+                    latest = highs.getRunTime() + self.clock.remaining
+                    highs.setOptionValue("time_limit", min(float(limit) + rested, latest))
+            elif (start := monitor.next_start()) is not None:
+                reply.setSolution(start)
+
+        monitor.stoppers.append(lambda: _cancel(highs))
+        if integer:
+            highs.setCallback(callback, None)
+            highs.startCallback(_Callback.kCallbackMipImprovingSolution)
+            highs.startCallback(_Callback.kCallbackMipInterrupt)
+            highs.startCallback(_Callback.kCallbackMipUserSolution)
 
     def cancel(self) -> None:
         for highs in list(self._running):
@@ -131,25 +152,6 @@ def load(highs: _Highs, program: Program) -> bool:
 def _cancel(highs: _Highs) -> None:
     # HiGHS reads its time limit far more often than it calls an interrupt callback.
     highs.setOptionValue("time_limit", 0.0)
-
-
-def _attach(highs: _Highs, monitor: Monitor, integer: bool) -> None:
-    def callback(kind: Any, _message: str, out: Any, reply: Any, _data: Any) -> None:
-        if kind == _Callback.kCallbackMipImprovingSolution:
-            monitor.on_solution(np.array(out.mip_solution))
-        elif kind == _Callback.kCallbackMipInterrupt:
-            # An infinite bound in mid-run is for the final status to confirm.
-            if math.isfinite(out.mip_dual_bound):
-                monitor.on_bound(out.mip_dual_bound, out.mip_node_count)
-        elif (start := monitor.next_start()) is not None:
-            reply.setSolution(start)
-
-    monitor.stoppers.append(lambda: _cancel(highs))
-    if integer:
-        highs.setCallback(callback, None)
-        highs.startCallback(_Callback.kCallbackMipImprovingSolution)
-        highs.startCallback(_Callback.kCallbackMipInterrupt)
-        highs.startCallback(_Callback.kCallbackMipUserSolution)
 
 
 def _solution(highs: _Highs, status: Status, program: Program) -> Solution:

@@ -1,6 +1,7 @@
 """What the rest of the package asks of a MILP solver."""
 
 import math
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
@@ -50,6 +51,8 @@ class Monitor:
     on_solution: Callable[[Floats], None]
     #: A better solution from elsewhere, if there is a new one.
     next_start: Callable[[], Floats | None]
+    #: Called often. It may hold the solve up, and returns for how many seconds it did.
+    rest: Callable[[], float]
     #: The solver puts here what ends this one call.
     stoppers: list[Callable[[], None]] = field(default_factory=list)
 
@@ -75,11 +78,6 @@ class Request:
     cautious: bool = False
     #: Where to give up, if the clock allows that long.
     seconds: float = math.inf
-
-    @property
-    def limited(self) -> bool:
-        """Whether an answer may be cut short on purpose."""
-        return self.monitor is not None or self.seconds < math.inf
 
     def for_a_part(self) -> "Request":
         """The same for a part of the program, whose bounds say nothing of the whole."""
@@ -140,9 +138,12 @@ class Solver(ABC):
         """One call, and a second if the first has no full answer."""
         if (program.lower > program.upper).any():
             return INFEASIBLE
-        solution = self.attempt(program, request)
-        if not solution.complete and not request.limited:
-            again = self.attempt(program, Request(request.gap, request.absolute_gap, cautious=True))
+        began, solution = time.monotonic(), self.attempt(program, request)
+        left = request.seconds - (time.monotonic() - began)
+        if not solution.complete and request.monitor is None and left > 0:
+            again = self.attempt(
+                program, replace(request, key=None, node_limit=None, cautious=True, seconds=left)
+            )
             found = solution.values if again.values is None else again.values
             solution = again._replace(bound=max(solution.bound, again.bound), values=found)
         return self._confirm_unbounded(program) if solution.unbounded else solution

@@ -4,6 +4,7 @@ from .alone import Faulty, WaitAndSee
 from .gather import Average, Gather
 from .lagrange import Lagrange, Proposals, Subproblem
 from .price import Price, price_one
+from .propose import Propose
 from .relax import Relax
 from .strand import Strand
 
@@ -14,6 +15,7 @@ __all__ = [
     "Lagrange",
     "Price",
     "Proposals",
+    "Propose",
     "Relax",
     "Strand",
     "Subproblem",

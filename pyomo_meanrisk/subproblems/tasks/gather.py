@@ -1,10 +1,11 @@
 """Bring scenarios to the leading rank."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import Flags
+from ..._common import Flags, Floats
 from ...problem import Family, Program, average
 from ..share import Share
 from ..task import Span, Task
@@ -26,19 +27,44 @@ class Gather(Task[list[Family], list[Family]]):
         return [family for part in parts for family in part]
 
 
-class Average(Task[list[tuple[Program, float]], Program]):
-    """The mean of the likeliest scenarios that have one shape."""
+class _Mean(NamedTuple):
+    program: Program
+    probability: float
+    #: The costs and matrix of its recourse, if they are the same throughout its family.
+    recourse: Floats | None
 
-    def run(self, share: Share) -> list[tuple[Program, float]]:
-        holding = share.holding
-        shares = np.split(holding.p, holding.starts[1:-1])
-        return [
-            (scaled.family.mean(p), float(p.sum()))
-            for scaled, p in zip(holding.families, shares, strict=False)
-            if p.any()
-        ]
 
-    def join(self, parts: list[list[tuple[Program, float]]]) -> Program:
+class Average(Task[list[_Mean], tuple[Program, bool]]):
+    """The mean of the likeliest scenarios that have one shape, and whether its LP bounds E f.
+
+    It does if all scenarios have one W and q: their cost is then convex in all that varies.
+    """
+
+    def run(self, share: Share) -> list[_Mean]:
+        holding, means = share.holding, []
+        for scaled, p in zip(
+            holding.families, np.split(holding.p, holding.starts[1:-1]), strict=False
+        ):
+            if p.any():
+                family, first = scaled.family, holding.first
+                least, most = (
+                    _recourse(family.extreme(f), first) for f in (np.minimum, np.maximum)
+                )
+                fixed = least if np.array_equal(least, most) else None
+                means.append(_Mean(family.mean(p), float(p.sum()), fixed))
+        return means
+
+    def join(self, parts: list[list[_Mean]]) -> tuple[Program, bool]:
         means = [mean for part in parts for mean in part]
-        likeliest = max(means, key=lambda mean: mean[1])[0]
-        return average([mean for mean in means if mean[0].has_the_shape_of(likeliest)])
+        likeliest = max(means, key=lambda mean: mean.probability)
+        alike = [mean for mean in means if mean.program.has_the_shape_of(likeliest.program)]
+        convex = len(alike) == len(means) and all(
+            mean.recourse is not None
+            and np.array_equal(mean.recourse, np.asarray(alike[0].recourse))
+            for mean in means
+        )
+        return average([mean[:2] for mean in alike]), convex
+
+
+def _recourse(program: Program, first: int) -> Floats:
+    return np.append(program.cost[first:], program.matrix.data[program.matrix.indices >= first])

@@ -38,7 +38,8 @@ class Subproblem(NamedTuple):
     absolute_gap: float
     node_limit: int
     #: Whether to solve only the LP relaxation.
-    relaxed: bool = False
+    relaxed: bool
+    seconds: float
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,7 @@ class Group:
             common.absolute_gap,
             key=id(self),
             node_limit=common.node_limit,
+            seconds=common.seconds,
         )
         solution = self._solver.solve(program, request)
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy import sparse
 
-from ..._common import Floats
-from ...problem import Program
-from ...subproblems import Pool
-from ..cuts import Cuts
+from .._common import Floats
+from ..problem import Program
+from ..subproblems import Pool
+from .cuts import Cuts
 
 #: What is left of a slope that should be 0, relative to the largest.
 _ROUNDING = 1e-11

@@ -5,8 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common import Floats
-from ..problem import Box, Outline
+from ..._common import Floats
+from ...problem import Box, Outline
+
+
+class Proposals(NamedTuple):
+    """First stages that scenarios would like, a row each, and weights that sum to 1."""
+
+    x: Floats
+    weights: Floats
 
 
 class Scales(NamedTuple):

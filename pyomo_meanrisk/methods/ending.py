@@ -1,0 +1,78 @@
+"""From a search that has stopped to its status."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+
+from .._common import some_of
+from ..subproblems import Stopped
+from ..subproblems.tasks import Faulty
+from .search import Search
+
+#: Seconds past the end of a run for pricing an incumbent whose recourse may not be optimal.
+_LONGEST_GRACE = 2.0
+
+
+def conclude(search: Search, method: Callable[[Search], object], diagnose: bool = True) -> str:
+    """Run a method until it ends or is stopped, and return the status."""
+    with suppress(Stopped):
+        if search.pool.outline.box.empty:
+            search.progress.prove(math.inf, search.method)
+        else:
+            method(search)
+    return wrap_up(search, diagnose)
+
+
+def wrap_up(search: Search, diagnose: bool = True) -> str:
+    """Finish pricing the incumbent, explain why there is none, and return the status."""
+    clock, progress = search.pool.clock, search.progress
+    reason, progress.halts = clock.reason, False
+    with suppress(Stopped), clock.grace(min(0.6 + 0.03 * clock.elapsed, _LONGEST_GRACE)):
+        _settle(search)
+        if search.pool.defeated and progress.incumbent > -math.inf:
+            progress.distrust()
+        if diagnose:
+            _diagnose(search)
+    if progress.best is not None and progress.incumbent > -math.inf and progress.best.open.any():
+        search.notes.append(
+            "Some scenario costs are those of feasible recourse that is not proven optimal."
+        )
+    if progress.closed:
+        return {-math.inf: "unbounded", math.inf: "infeasible"}.get(progress.incumbent, "optimal")
+    status = reason or ("iteration_limit" if search.hit_limit else "stalled")
+    if progress.contradicted:
+        search.notes.append("The model's numbers defeat the solver, so no bound is proven.")
+    if search.pool.trouble and (progress.contradicted or status == "stalled"):
+        search.notes.append(search.pool.trouble)
+    return status
+
+
+def _settle(search: Search) -> None:
+    """The extensive form leaves recourse slack where the objective does not press on it."""
+    best = search.progress.best
+    if best is not None and best.open.any() and search.progress.incumbent > -math.inf:
+        search.evaluator.complete(best, search.progress)
+
+
+def _diagnose(search: Search) -> None:
+    progress, pool = search.progress, search.pool
+    if progress.bound == math.inf:
+        culprits = pool.names(pool.run(Faulty("infeasible")))
+        search.notes.append(
+            f"{_scenarios(culprits)} infeasible by itself, whatever the first stage."
+            if culprits
+            else "Each scenario is feasible by itself, but they have "
+            "no first-stage decision in common."
+        )
+    elif progress.incumbent == -math.inf and (
+        culprits := pool.names(search.unbounded or pool.run(Faulty("unbounded")))
+    ):
+        search.notes.append(f"{_scenarios(culprits)} unbounded by itself. Is the sense right?")
+
+
+def _scenarios(names: list[str]) -> str:
+    return (
+        f"Scenario {names[0]!r} is"
+        if len(names) == 1
+        else f"Each of the scenarios {some_of(names)} is"
+    )

@@ -1,0 +1,63 @@
+"""The extensive form as one sparse MILP: (17), (19) or (21)."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._common import Floats
+from ..measures.linear import lift
+from ..problem import Joined
+from ..subproblems.tasks import Gather
+from .objective import Evaluation, Objective
+from .search import Search
+
+
+class Form:
+    """The extensive form of a search, and the way between its points and decisions."""
+
+    def __init__(self, objective: Objective, joined: Joined, whole: bool) -> None:
+        #: `whole` says whether it has every scenario.
+        self._objective, self.joined, self.whole = objective, joined, whole
+        program = joined.under(objective.formula, objective.p).with_leading_cost(objective.outside)
+        #: The program's objective is this many times the search's. With very many scenarios, their
+        #: probabilities would take the costs down to the solver's tolerances.
+        self.scale = 2.0 ** max(math.floor(math.log2(len(objective.p) / 1000)), 0)
+        self.program = replace(
+            program, cost=self.scale * program.cost, offset=self.scale * program.offset
+        )
+
+    @classmethod
+    def of(cls, search: Search, p: Floats | None = None) -> "Form":
+        """The form of all scenarios, or of a sample that has the probabilities `p`."""
+        pool, objective = search.pool, search.objective
+        chosen = np.ones(len(pool.p), dtype=bool) if p is None else p > 0
+        joined = Joined.of(pool.run(Gather(chosen)), pool.outline.box)
+        return cls(objective if p is None else replace(objective, p=p[chosen]), joined, p is None)
+
+    @classmethod
+    def whole_of(cls, search: Search) -> "Form":
+        """The form of all scenarios, which is built once a search."""
+        search.form = search.form or cls.of(search)
+        return search.form
+
+    def evaluation(self, z: Floats) -> Evaluation | None:
+        """The decision and the feasible costs in a solver's point, if it meets the rows."""
+        joined, base = self.joined, self.joined.program
+        z = base.rounded(z[: joined.starts[-1]])
+        if len(base.broken_rows(z)):
+            return None
+        x, *recourse = np.split(z, joined.starts[:-1])
+        costs = joined.scenario_costs(z)
+        return Evaluation(x, np.full(len(costs), -math.inf), costs, dict(enumerate(recourse)))
+
+    def point(self, evaluation: Evaluation) -> Floats | None:
+        """An evaluated decision as a point of the program, if its recourse is at hand."""
+        objective, recourse = self._objective, dict(evaluation.recourse)
+        count = len(objective.p)
+        parts = [y for j in range(count) if (y := recourse.get(j)) is not None]
+        if len(parts) < count:
+            return None
+        z = np.concatenate([evaluation.x, *parts])
+        own = lift(objective.formula, self.joined.scenario_costs(z), objective.p)[count:]
+        return np.concatenate([z, own])

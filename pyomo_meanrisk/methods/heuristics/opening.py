@@ -1,0 +1,93 @@
+"""The cheap LPs with which every search begins: a bound, and proposals."""
+
+import math
+import time
+
+import numpy as np
+
+from ..._common import Floats
+from ...problem import Program
+from ...subproblems import Request
+from ...subproblems.recourse import Bounds
+from ...subproblems.tasks import Average, Propose
+from ..form import Form
+from ..search import Search
+from .proposals import Proposals
+
+OPENING = "opening"
+#: A sample is drawn if this many entries hold at least that many scenarios.
+_SAMPLE_SIZE, _FEWEST = 30_000, 10
+#: The most scenarios that are solved only for their proposals.
+_MOST_PROPOSALS = 64
+
+
+def open_search(search: Search, proves: bool = True) -> None:
+    """Solve the mean scenario, and unless the problem is an LP, each scenario alone."""
+    memory, pool, objective = search.memory, search.pool, search.objective
+    with search.progress.timing(OPENING, pool.capacity):
+        if memory.typical is None:
+            mean, bounds_the_mean = pool.run(Average())
+            memory.start, value = _solve_mean(search, mean)
+            memory.typical, memory.least_mean = mean, value if bounds_the_mean else -math.inf
+        bound = objective.formula.expectation_bound()
+        if proves and memory.least_mean > -math.inf and not objective.outside.any():
+            search.progress.prove(bound.mean * memory.least_mean + bound.constant, OPENING)
+        if memory.proposals is None:
+            memory.proposals = Proposals(memory.start[None], np.ones(1))
+            if not pool.is_lp:
+                _solve_alone(search)
+        if proves and memory.floors is not None:
+            lower, upper = pool.outline.box
+            corner = np.where(
+                objective.outside > 0, lower, np.where(objective.outside < 0, upper, 0)
+            )
+            search.progress.prove(objective.value(corner, memory.floors), OPENING)
+
+
+def some_scenarios(p: Floats) -> Floats:
+    """All scenarios if they are few, and else a sample; as probabilities."""
+    if len(p) <= _MOST_PROPOSALS:
+        return p
+    draws = np.random.default_rng(0).choice(len(p), _MOST_PROPOSALS, p=p)
+    return np.bincount(draws, minlength=len(p)) / _MOST_PROPOSALS
+
+
+def _solve_mean(search: Search, mean: Program) -> tuple[Floats, float]:
+    """A first guess at x, from a sample if scenarios are tiny; and the mean scenario's value."""
+    pool, objective, box = search.pool, search.objective, search.pool.outline.box
+
+    def solve(program: Program) -> tuple[Floats | None, float]:
+        solution = pool.call(lambda: pool.crew.share.highs.attempt(program.relaxed(), Request()))
+        return solution.values, solution.bound
+
+    outside = objective.outside / (objective.formula.expectation_bound().mean or 1)
+    began = time.perf_counter()
+    z, value = solve(mean.within(*box).with_leading_cost(outside))
+    search.memory.lp_seconds = time.perf_counter() - began
+    count = len(pool.p)
+    size = min(_SAMPLE_SIZE * count // max(pool.nonzeros, 1), count // 20)
+    if size >= _FEWEST:
+        draws = np.random.default_rng(0).choice(count, size, p=pool.p)
+        sampled = solve(Form.of(search, np.bincount(draws, minlength=count) / size).program)[0]
+        z = z if sampled is None else sampled
+    first = len(outside)
+    x = np.clip(np.zeros(first) if z is None else z[:first], *box)
+    return x, value if math.isfinite(value) and not outside.any() else -math.inf
+
+
+def _solve_alone(search: Search) -> None:
+    """Each LP's value bounds its scenario's cost, and its reduced costs make that a cut."""
+    pool, memory = search.pool, search.memory
+    weights = some_scenarios(pool.p)
+    chosen = (weights > 0) | (len(weights) <= _MOST_PROPOSALS)
+    values, x, slopes = pool.run(Propose(pool.outline.box, chosen))
+    js, found = np.flatnonzero(chosen), np.isfinite(values)
+    if chosen.all() or np.isposinf(values).any():
+        memory.floors = np.full(len(pool.p), -math.inf)
+        memory.floors[js] = values
+    if found.any():
+        at_zero = values[found] - np.einsum("jn,jn->j", slopes[found], x[found])
+        cuts = Bounds(js[found], at_zero, np.arange(found.sum()), slopes[found])
+        search.evaluator.cuts.add(np.zeros(x.shape[1]), cuts)
+        shares = weights[js[found]] + 1e-9
+        memory.proposals = Proposals(x[found], shares / shares.sum())

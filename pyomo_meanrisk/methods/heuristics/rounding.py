@@ -1,0 +1,83 @@
+"""Round proposals in the direction that no row opposes, and repair what strands a scenario."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ..._common import Floats, Integers
+from ...problem import INTEGRALITY, entry_rows
+from ...subproblems import Request
+from ..projection import nearest_program
+from ..search import Search
+from ..steps import Work
+from .proposals import Proposals, propose
+
+#: The most repairs of one decision, once there is an incumbent.
+_REPAIRS = 3
+
+
+def rounding(search: Search) -> Work:
+    """Round the opening's proposals, and any later ones while there is no decision."""
+    while True:
+        proposals = search.memory.proposals
+        assert proposals is not None
+        for decision in (covering(search, proposals), *propose(search.pool.outline, *proposals)):
+            yield from repaired(search, decision)
+        if search.progress.best is not None:
+            return
+        yield search.new_proposals()
+
+
+def opposition(search: Search) -> tuple[Integers, Integers]:
+    """For each first-stage variable, the rows that a step down can break, and a step up."""
+    program, first = search.memory.typical, len(search.objective.outside)
+    assert program is not None
+    matrix = program.matrix[:, :first]
+    row, rising, falling = entry_rows(matrix), matrix.data > 0, matrix.data < 0
+    floor, ceiling = np.isfinite(program.row_lower)[row], np.isfinite(program.row_upper)[row]
+    down, up = (rising & floor) | (falling & ceiling), (rising & ceiling) | (falling & floor)
+    return np.bincount(matrix.indices[down], minlength=first), np.bincount(
+        matrix.indices[up], minlength=first
+    )
+
+
+def covering(search: Search, proposals: Proposals) -> Floats:
+    """The decision that goes as far as any proposal, in the direction that fewer rows oppose."""
+    (down, up), outline, x = opposition(search), search.pool.outline, proposals.x
+    most, least = x.max(axis=0), x.min(axis=0)
+    most = np.where(outline.integer, np.ceil(most - INTEGRALITY), most)
+    least = np.where(outline.integer, np.floor(least + INTEGRALITY), least)
+    return outline.snap(np.select([up < down, down < up], [most, least], proposals.weights @ x))
+
+
+def repaired(search: Search, x: Floats) -> Work:
+    """Offer `x`, moved for as long as it breaks a row or strands a scenario."""
+    evaluator, progress, repairs = search.evaluator, search.progress, 0
+    while progress.best is None or repairs <= _REPAIRS:
+        if (allowed := _nearest_allowed(search, x)) is None or not evaluator.is_new(allowed):
+            return
+        made = evaluator.relax(allowed, search.objective, progress.incumbent)
+        nearest = [each.nearest for each in made.stranded if each.nearest is not None]
+        if not made.stranded:
+            if not search.can_afford_pricing(made):
+                yield partial(search.can_afford_pricing, made)
+            if search.is_worth_pricing(made):
+                search.evaluate(allowed, exactly=False)
+        yield None
+        if not nearest:
+            return
+        points = np.array([allowed, *nearest])
+        x = covering(search, Proposals(points, np.append(0, np.ones(len(nearest)) / len(nearest))))
+        repairs += 1
+
+
+def _nearest_allowed(search: Search, x: Floats) -> Floats | None:
+    """The nearest decision that meets the first-stage rows and the feasibility cuts."""
+    pool, cuts = search.pool, search.evaluator.cuts.feasibility
+    if not len(pool.first_stage.broken_rows(x)) and all(c[:-1] @ x + c[-1] <= 1e-7 for c in cuts):
+        return x
+    seconds = max(1.0, 5 * search.memory.lp_seconds)
+    request = Request(0.05, node_limit=100, seconds=seconds if search.progress.best else math.inf)
+    z = pool.solve(nearest_program(pool, x, cuts), request).values
+    return None if z is None else pool.outline.snap(z[: len(x)])

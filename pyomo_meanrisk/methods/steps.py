@@ -1,0 +1,45 @@
+"""What the scheduler runs: methods and heuristics alike, as generators that yield often."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+
+
+class Background(ABC):
+    """A long solver call on a worker of its own."""
+
+    #: Whether it is to rest at its next chance, and whether it does.
+    paused = resting = False
+
+    @abstractmethod
+    def done(self) -> bool:
+        """Whether the call has ended."""
+
+    @abstractmethod
+    def end(self) -> None:
+        """Stop it, and take no more word from it."""
+
+    @abstractmethod
+    def raise_error(self) -> None:
+        """Raise what the call that has ended has raised, if anything."""
+
+
+#: After each piece of work: a call to wait for, a condition on which to go on, or neither.
+Wait = Background | Callable[[], bool] | None
+Work = Generator[Wait, None, None]
+
+
+@dataclass(eq=False)
+class Step:
+    """One line of work on a search."""
+
+    name: str
+    work: Work
+    #: Whether it works on the bound. A search is over when the last such step is.
+    proves: bool = False
+    #: The step that it helps, and whose standing it has.
+    helps: str | None = None
+    #: The search's age before which it is not worth starting, unless nothing else proves.
+    not_before: float = 0.0
+    #: About the memory that it takes, in bytes.
+    memory: float = 0.0

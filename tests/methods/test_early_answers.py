@@ -1,0 +1,106 @@
+"""The opening and each heuristic by itself, on a network whose best design is known."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from mpisppy.utils.sputils import attach_root_node
+
+import pyomo_meanrisk as mr
+from pyomo_meanrisk.methods import heuristics
+from pyomo_meanrisk.methods.heuristics import small_forms
+from pyomo_meanrisk.methods.heuristics.rounding import covering
+from pyomo_meanrisk.methods.scheduler import Scheduler
+from pyomo_meanrisk.methods.steps import Step
+from pyomo_meanrisk.solving import Options, running
+
+TOWNS = range(6)
+#: A pipe straight to each town costs 10. The trunk costs 12, and each branch from it 1.
+STRAIGHT, SHARED = 10 * len(TOWNS), 12 + len(TOWNS)
+
+
+def creator(town):
+    """One town needs water, and a pipe carries ten times what it needs."""
+    m = pyo.ConcreteModel()
+    m.pipes = pyo.Set(
+        initialize=[("trunk", 0), *((kind, t) for kind in ("own", "branch") for t in TOWNS)]
+    )
+    m.built = pyo.Var(m.pipes, within=pyo.Binary)
+    m.flow = pyo.Var(m.pipes, within=pyo.NonNegativeReals)
+    m.fits = pyo.Constraint(m.pipes, rule=lambda m, *k: m.flow[k] <= 10 * m.built[k])
+    m.junction = pyo.Constraint(expr=m.flow["trunk", 0] == sum(m.flow["branch", :]))
+    m.need = pyo.Constraint(
+        TOWNS, rule=lambda m, t: m.flow["own", t] + m.flow["branch", t] == int(t == town)
+    )
+    price = {"trunk": 12, "own": 10, "branch": 1}
+    m.cost = pyo.Objective(expr=sum(price[k[0]] * m.built[k] for k in m.pipes))
+    attach_root_node(m, 0, [m.built])
+    return m
+
+
+@pytest.fixture
+def search():
+    problem = mr.Problem.from_scenario_creator(creator, TOWNS)
+    with running(problem, Options(time_limit=100)) as run:
+        search = run.begin(mr.Semideviation(0.5)._formula())
+        heuristics.open_search(search)
+        yield search
+
+
+def run(search, heuristic, until=lambda: False):
+    search.steps.append(Step(heuristic.__name__, heuristic(search)))
+    scheduler = Scheduler(search)
+    while scheduler.run_for(0.01) and not until():
+        continue
+    scheduler.close()
+    return search.progress.incumbent
+
+
+def propose_both_designs(search):
+    """Only the first town wants a pipe of its own."""
+    names = search.pool.outline.first_stage
+    x = [
+        [0.1 * (name in ("built[trunk,0]", f"built[branch,{t}]")) for name in names] for t in TOWNS
+    ]
+    x[0] = [0.1 * (name == "built[own,0]") for name in names]
+    search.memory.proposals = heuristics.Proposals(np.array(x), np.full(len(x), 1 / len(x)))
+
+
+def test_the_opening_bounds_each_scenario_by_its_own_lp(search):
+    assert search.progress.bound == pytest.approx(10 / 10)
+
+
+def test_the_covering_decision_rounds_every_proposal_up(search):
+    search.evaluate(covering(search, search.memory.proposals))
+    assert search.progress.incumbent == pytest.approx(STRAIGHT)
+
+
+def test_rounding_is_no_worse_than_covering(search):
+    assert run(search, heuristics.rounding) <= STRAIGHT + 1e-6
+
+
+def test_a_decision_that_strands_scenarios_is_repaired(search):
+    list(heuristics.repaired(search, np.zeros(len(search.objective.outside))))
+    assert SHARED <= search.progress.incumbent <= STRAIGHT + SHARED
+
+
+def test_consolidation_finds_what_scenarios_can_share(search):
+    propose_both_designs(search)
+    assert run(search, heuristics.consolidation) == pytest.approx(SHARED)
+
+
+@pytest.mark.parametrize("largest", [10**6, 100])
+def test_agreement_solves_what_the_proposals_leave_open(search, largest, monkeypatch):
+    monkeypatch.setattr(small_forms, "_LARGEST", largest)
+    found = run(search, heuristics.agreement, until=lambda: search.progress.best is not None)
+    assert found == pytest.approx(STRAIGHT) if largest > 100 else found <= STRAIGHT + SHARED
+
+
+def test_the_neighbourhood_grows_until_it_holds_the_better_design(search):
+    search.evaluate(covering(search, search.memory.proposals))
+    assert run(search, heuristics.neighbourhood) == pytest.approx(SHARED)
+
+
+def test_tee_says_what_each_step_cost_and_found(capsys):
+    mr.solve(mr.Problem.from_scenario_creator(creator, TOWNS), mr.Expectation(), tee=True)
+    table = capsys.readouterr().out.partition("worker seconds")[2]
+    assert [line.split()[0] for line in table.splitlines()[1:3]] == ["opening", "rounding"]
