@@ -59,6 +59,11 @@ class Outline:
         return replace(parts[0], box=box, integer=integer)
 
     @property
+    def has_continuous(self) -> bool:
+        """Whether some variable is neither whole nor fixed."""
+        return bool((~self.integer & (self.box.lower < self.box.upper)).any())
+
+    @property
     def is_listable(self) -> bool:
         """Whether the box holds few enough decisions to keep a bound for each."""
         lower, upper = self.box

@@ -119,17 +119,6 @@ class Clock:
         return Clock(self.remaining)
 
     @contextmanager
-    def limited(self, seconds: float) -> Iterator[None]:
-        """Allow at most `seconds`."""
-        deadline = self._deadline
-        self._deadline = min(deadline, time.monotonic() + seconds)
-        try:
-            yield
-        finally:
-            self._deadline = deadline
-            self.resume()
-
-    @contextmanager
     def grace(self, seconds: float) -> Iterator[None]:
         """Allow at least `seconds` for wrapping up, even if the run has been ended."""
         deadline, ended = self._deadline, self.reason is not None

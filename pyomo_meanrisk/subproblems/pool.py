@@ -68,11 +68,6 @@ class Pool:
         return self.crew.share.solver.threaded
 
     @property
-    def distributed(self) -> bool:
-        """Whether the scenarios are spread over several ranks."""
-        return self.crew.size > 1
-
-    @property
     def capacity(self) -> int:
         """About how many scenarios the solver takes at a time."""
         return (self.crew.share.workers.count if self.native else 1) * self.crew.size

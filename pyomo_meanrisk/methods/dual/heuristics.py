@@ -14,8 +14,7 @@ from .ascent import Ascent
 def has_jumps(search: Search) -> bool:
     """Whether whole variables make the objective jump along a continuous first-stage variable."""
     outline = search.pool.outline
-    continuous = ~outline.integer & (outline.box.lower < outline.box.upper)
-    return bool(continuous.any() and (search.pool.integer_recourse or outline.integer.any()))
+    return outline.has_continuous and (search.pool.integer_recourse or bool(outline.integer.any()))
 
 
 def try_decisions(search: Search, ascent: Ascent) -> None:

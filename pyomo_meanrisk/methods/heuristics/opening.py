@@ -46,10 +46,13 @@ def open_search(search: Search, proves: bool = True) -> None:
 
 def some_scenarios(p: Floats) -> Floats:
     """All scenarios if they are few, and else a sample; as probabilities."""
-    if len(p) <= _MOST_PROPOSALS:
-        return p
-    draws = np.random.default_rng(0).choice(len(p), _MOST_PROPOSALS, p=p)
-    return np.bincount(draws, minlength=len(p)) / _MOST_PROPOSALS
+    return p if len(p) <= _MOST_PROPOSALS else _sample(p, _MOST_PROPOSALS)
+
+
+def _sample(p: Floats, size: int) -> Floats:
+    """Each scenario's share of `size` draws, which are the same every time."""
+    draws = np.random.default_rng(0).choice(len(p), size, p=p)
+    return np.bincount(draws, minlength=len(p)) / size
 
 
 def _solve_mean(search: Search, mean: Program) -> tuple[Floats, float]:
@@ -67,8 +70,7 @@ def _solve_mean(search: Search, mean: Program) -> tuple[Floats, float]:
     count = len(pool.p)
     size = min(_SAMPLE_SIZE * count // max(pool.nonzeros, 1), count // 20)
     if size >= _FEWEST:
-        draws = np.random.default_rng(0).choice(count, size, p=pool.p)
-        sampled = solve(Form.of(search, np.bincount(draws, minlength=count) / size).program)[0]
+        sampled = solve(Form.of(search, _sample(pool.p, size)).program)[0]
         z = z if sampled is None else sampled
     first = len(outside)
     x = np.clip(np.zeros(first) if z is None else z[:first], *box)

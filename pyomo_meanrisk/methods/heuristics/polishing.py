@@ -26,9 +26,7 @@ def polished(search: Search, evaluation: Evaluation) -> Floats | None:
 
     Averages seldom hit the jumps that whole variables put into a continuous first stage.
     """
-    outline = search.pool.outline
-    continuous = ~outline.integer & (outline.box.lower < outline.box.upper)
-    if not continuous.any() or not fits_whole(search) or evaluation.polished:
+    if not search.pool.outline.has_continuous or not fits_whole(search) or evaluation.polished:
         return None
     form, evaluation.polished = Form.whole_of(search), True
     if (z := form.point(evaluation)) is None:

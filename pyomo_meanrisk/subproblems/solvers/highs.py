@@ -29,7 +29,7 @@ SMALL_MILP = {
     "mip_pool_soft_limit": 10,
     "mip_detect_symmetry": False,
 }
-_UNBOUNDED = (Status.kUnbounded, Status.kUnboundedOrInfeasible)
+UNBOUNDED = (Status.kUnbounded, Status.kUnboundedOrInfeasible)
 #: The endings after which the search tree's bound can be trusted.
 _ORDERLY = (Status.kOptimal, Status.kTimeLimit, Status.kSolutionLimit, Status.kInterrupt)
 _FEASIBLE = 2
@@ -158,7 +158,7 @@ def _solution(highs: _Highs, status: Status, program: Program) -> Solution:
     if status == Status.kInfeasible:
         return INFEASIBLE
     if status not in _ORDERLY:
-        return Solution(unbounded=status in _UNBOUNDED)
+        return Solution(unbounded=status in UNBOUNDED)
     info = highs.getInfo()
     feasible = info.primal_solution_status == _FEASIBLE
     values = np.array(highs.getSolution().col_value) if feasible else None

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..._common import Floats, Integers
 from ...problem import Program
-from .highs import Highs, instance, load
+from .highs import UNBOUNDED, Highs, instance, load
 from .solver import INFEASIBLE, Solution
 
 _ANSWERS = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded)
@@ -37,10 +37,6 @@ class Lp:
     def set_row_bounds(self, rows: Integers, lower: Floats, upper: Floats) -> None:
         """Change the limits of some rows."""
         self._note(self._highs.changeRowsBounds(len(rows), rows, lower, upper))
-
-    def set_costs(self, columns: Integers, costs: Floats) -> None:
-        """Change the costs of some columns."""
-        self._note(self._highs.changeColsCost(len(columns), columns, costs))
 
     def add_rows(self, rows: sparse.csr_array, lower: Floats) -> bool:
         """Append  rows · (the leading columns) ≥ lower, and say if HiGHS took them."""
@@ -73,7 +69,7 @@ class Lp:
         if status == Status.kInfeasible:
             return INFEASIBLE
         if status != Status.kOptimal:
-            return Solution(unbounded=status in (Status.kUnbounded, Status.kUnboundedOrInfeasible))
+            return Solution(unbounded=status in UNBOUNDED)
         self._last = highs.getSolution()
         return Solution(highs.getObjectiveValue(), np.array(self._last.col_value))
 
