@@ -112,9 +112,9 @@ class _Read(Task[_Found | None, _Found]):
         for family in reading.families:
             share.clock.check()
             family = family.with_whole_bounds()
-            sizes = column_sizes(tightened(family, first))
+            sizes = column_sizes(tight := tightened(family, first))
             for part in (parts := split_off_giants(family, sizes)):
-                part = tightened(part, first)
+                part = tight if part is family else tightened(part, first)
                 fitted.append((part, column_sizes(part) if parts[1:] else sizes))
         votes = _in_proportion([len(family) for family, _ in fitted])
         return _Found(
