@@ -38,7 +38,7 @@ class Ascent:
         """Begin where `parent` ended, or else at the origin."""
         self.dual, self._search = dual, dual.search
         self._group = dual.search.pool.group
-        self.passes = self._misses = self._idle = 0
+        self.passes = self._idle = 0
         self._usage: tuple[Bundle, Floats] | None = None
         gap = self._search.progress.gap / 4
         if parent is None:
@@ -156,11 +156,11 @@ class Ascent:
         return True
 
     def _adapt(self, ratio: float) -> None:
-        self._misses = self._misses + 1 if ratio < 0 else 0
-        if ratio > 0.45:
-            self.length *= 4 if ratio > 0.8 else 2
-        elif self._misses >= 3 or ratio < -3:
-            self.length, self._misses = self.length / 2, 0
+        """Move toward the top of the parabola that has the promised slope and the true gain."""
+        if ratio > 0.4:
+            self.length *= 1 / max(1 - ratio, 0.1)
+        elif ratio < 0:
+            self.length *= max(0.7 / (1 - ratio), 0.25)
 
     def _accuracy(self, promise: float) -> float:
         """Far from the optimum, subproblems need not be solved to the last digit."""

@@ -41,7 +41,7 @@ class DualFunction:
     formula: Formula
     box: Box
     #: Hard subproblems stop here with the bound that they have.
-    node_limit: int = 30
+    node_limit: int = 1000
     #: Whether the subproblems are only their LP relaxations.
     relaxed: bool = False
 

@@ -25,6 +25,7 @@ NAME = "dual"
 
 _MOST_PASSES_AT_ROOT = 300
 _MOST_PASSES = 25
+_MOST_RELAXED = 80
 _MOST_BLIND_SPLITS = 4
 #: About how many times longer a scenario takes than its LP.
 _MILP_IN_LPS = 10
@@ -130,10 +131,11 @@ class _Dual:
         relaxed = Ascent(replace(ascent.dual, relaxed=True))
         if not ascent.bound - relaxed.bound < _TIGHT * abs(ascent.bound):
             return
-        while relaxed.passes < _MOST_PASSES and relaxed.step(1e-3 * abs(ascent.bound)):
+        while relaxed.passes < _MOST_RELAXED and relaxed.step(1e-4 * abs(ascent.bound)):
             self.tree.raise_bound(node, relaxed.bound)
             yield None
-        ascent.visit(relaxed.center.prices)
+        if ascent.visit(relaxed.center.prices) is ascent.center:
+            ascent.length = relaxed.length
 
     def maximize(self, node: Node, ascent: Ascent) -> Work:
         """Raise the node's bound until it prunes or levels off, and try decisions on the way."""

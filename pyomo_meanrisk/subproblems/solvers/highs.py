@@ -28,6 +28,7 @@ SMALL_MILP = {
     "mip_find_analytic_centre": False,
     "mip_pool_soft_limit": 10,
     "mip_detect_symmetry": False,
+    "mip_pscost_minreliable": 2,
 }
 UNBOUNDED = (Status.kUnbounded, Status.kUnboundedOrInfeasible)
 #: The endings after which the search tree's bound can be trusted.
@@ -75,6 +76,8 @@ class Highs(Solver):
             highs.setOptionValue(name, value)
         if not load(highs, program):
             return Solution()
+        if (start := request.start) is not None and not request.cautious:
+            highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         status = self.run(highs, request.seconds, cancellable=request.monitor is None)
         return _solution(highs, status, program)
 

@@ -78,11 +78,13 @@ class Request:
     cautious: bool = False
     #: Where to give up, if the clock allows that long.
     seconds: float = math.inf
+    #: A feasible point, for HiGHS to prune with.
+    start: Floats | None = None
 
     def for_a_part(self) -> "Request":
         """The same for a part of the program, whose bounds say nothing of the whole."""
         monitor = self.monitor and replace(self.monitor, on_bound=lambda _bound, _nodes: None)
-        return replace(self, key=None, monitor=monitor)
+        return replace(self, key=None, monitor=monitor, start=None)
 
 
 class Solver(ABC):

@@ -1,5 +1,6 @@
 """The Lagrangian subproblem (24), for one scenario or for a group that shares its first stage."""
 
+from collections import deque
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,6 +13,8 @@ from ...problem import Box, Joined, Program
 from ..share import Share
 from ..solvers import Request, Solver
 from ..task import Span, Task
+
+_POINTS = 8
 
 
 class Proposals(NamedTuple):
@@ -88,6 +91,8 @@ class Group:
     def __init__(self, solver: Solver, joined: Joined, p: Floats) -> None:
         self._solver, self._joined, self._p, self._first = solver, joined, p, int(joined.starts[0])
         self._built: tuple[Formula, Program] | None = None
+        #: The latest solutions, of which the cheapest is the next solve's start.
+        self._points = deque[Floats](maxlen=_POINTS)
 
     def solve(self, common: Subproblem, slopes: Floats, multipliers: Floats) -> Proposals:
         """Solve the subproblem."""
@@ -107,6 +112,7 @@ class Group:
             key=id(self),
             node_limit=common.node_limit,
             seconds=common.seconds,
+            start=self._start(program),
         )
         solution = self._solver.solve(program, request)
 
@@ -116,13 +122,21 @@ class Group:
             x, costs = ray[:first], joined.scenario_costs(ray) - joined.offsets
         elif z is not None:
             x, costs = z[:first], joined.scenario_costs(z)
+            if program.integer.any():
+                self._points.append(z)
         return Proposals(
             np.array([scale * solution.bound]), x[None], costs, np.array([ray is not None])
         )
 
+    def _start(self, program: Program) -> Floats | None:
+        box, whole = Box(program.lower, program.upper), program.integer.any()
+        inside = (z for z in self._points if whole and box.holds(z))
+        return min(inside, key=lambda z: program.cost @ z, default=None)
+
     def _base(self, separable: Formula) -> Program:
         if self._built is None or self._built[0] != separable:
             self._built = separable, self._joined.under(separable, self._p)
+            self._points.clear()
         return self._built[1]
 
     def _ray(self, program: Program) -> Floats | None:
