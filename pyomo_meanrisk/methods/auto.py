@@ -2,27 +2,36 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from . import dual, extensive, lshaped
 from .search import Search
 from .steps import Step
 
-#: The extensive form waits for this share of the time that its root LP is likely to take. If it
-#: is the best way, little is lost; and where a decomposition is quick, it is never built.
+#: The extensive form waits for this share of the time that it is likely to take at the least. If
+#: it is the best way, little is lost; and where a decomposition is quick, it is never built.
 _HEAD_START = 0.25
+#: It is not counted on to take longer than this many passes over the scenario MILPs.
+_MOST_PASSES = 150
 
 
 def steps(search: Search) -> list[Step]:
     """The steps that prove."""
-    if (count := len(search.pool.p)) == 1:
+    if len(search.pool.p) == 1:
         return extensive.steps(search)
     decomposition = dual.steps if lshaped.obstacle(search.pool) else lshaped.steps
-    # The simplex method's time grows faster than the number of scenarios.
-    delay = _HEAD_START * search.memory.lp_seconds * count**1.5
+    delay = partial(_delay, search, search.pool.clock.remaining)
     return [
         *decomposition(search),
         *(replace(s, not_before=delay) for s in extensive.steps(search)),
     ]
+
+
+def _delay(search: Search, time_limit: float) -> float:
+    """An LP's time grows faster than its number of scenarios, and a MILP's faster still."""
+    memory, count = search.memory, len(search.pool.p)
+    as_milp = min(memory.pass_seconds * min(count / 2, _MOST_PASSES), time_limit)
+    return _HEAD_START * max(memory.lp_seconds * count**1.5, as_milp)
 
 
 def explain(search: Search) -> None:

@@ -43,6 +43,8 @@ class Cuts:
         self.bounded = np.zeros(count, dtype=bool)
         #: Rows with  slopes·x + constant ≤ 0  wherever every scenario has recourse.
         self.feasibility: list[Floats] = []
+        #: Those of them that hold for whole decisions only, and so add to the extensive form too.
+        self.rounded: list[Floats] = []
 
     def at(self, x: Floats) -> Highest:
         """The highest cuts at `x`."""
@@ -73,6 +75,11 @@ class Cuts:
         """Add a feasibility cut against `x`."""
         # Scaled up, so that a master's tolerance cannot let a small violation through.
         self.feasibility.append(cut / np.clip(cut[:-1] @ x + cut[-1], 1e-3, 1))
+
+    def add_rounded(self, cut: Floats) -> None:
+        """Add a feasibility cut that rounding has given."""
+        self.feasibility.append(cut)
+        self.rounded.append(cut)
 
     def _widen(self) -> None:
         width = self._rows.shape[1]

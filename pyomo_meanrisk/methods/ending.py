@@ -8,6 +8,7 @@ from .._common import some_of
 from ..subproblems import Stopped
 from ..subproblems.tasks import Faulty
 from .search import Search
+from .steps import at_once
 
 #: Seconds past the end of a run for pricing an incumbent whose recourse may not be optimal.
 _LONGEST_GRACE = 2.0
@@ -51,7 +52,7 @@ def _settle(search: Search) -> None:
     """The extensive form leaves recourse slack where the objective does not press on it."""
     best = search.progress.best
     if best is not None and best.open.any() and search.progress.incumbent > -math.inf:
-        search.evaluator.complete(best, search.progress)
+        at_once(search.evaluator.completing(best, search.progress))
 
 
 def _diagnose(search: Search) -> None:

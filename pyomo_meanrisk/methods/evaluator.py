@@ -1,6 +1,7 @@
 """Price decisions: fix x, solve every scenario, apply the true measure."""
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from itertools import compress, repeat
 
@@ -12,11 +13,13 @@ from ..subproblems.tasks import Price
 from .objective import Evaluation, Objective
 from .passes import Pass, Passes
 from .progress import Progress
+from .steps import Work, at_once
 
 #: Floats that remembered evaluations may take up, and that one decision's recourse may.
 _MEMORY, _RECOURSE = 8_000_000, 2_000_000
-#: Nodes for each scenario in the first round of pricing.
-_QUICK_NODES = 200
+#: Nodes for each scenario in the first round of pricing, and the most in a refinement.
+_QUICK_NODES, _MOST_NODES = 200, 20_000
+_WAVE_SECONDS = 1.0
 
 
 class Evaluator:
@@ -77,9 +80,7 @@ class Evaluator:
             evaluation.raise_lower(made.lower)
         return made
 
-    def evaluate(
-        self, x: Floats, progress: Progress, floors: Floats | None = None, exactly: bool = True
-    ) -> Evaluation:
+    def evaluate(self, x: Floats, progress: Progress, floors: Floats | None = None) -> Evaluation:
         """Offer the decision `x`, unless bounds on its costs show that it cannot be the best.
 
         `floors` are proven lower bounds on those costs.
@@ -87,18 +88,17 @@ class Evaluator:
         evaluation = self.record(x)
         if floors is not None:
             evaluation.raise_lower(floors)
-        self.complete(evaluation, progress, unless_hopeless=True, exactly=exactly)
-        self._forget_recourse(but=progress.best)
+        at_once(self.completing(evaluation, progress, unless_hopeless=True))
         return evaluation
 
-    def complete(
+    def completing(
         self,
         evaluation: Evaluation,
         progress: Progress,
         unless_hopeless: bool = False,
         exactly: bool = True,
-    ) -> None:
-        """Settle the open costs of a decision, and offer it.
+    ) -> Work:
+        """Settle the open costs of a decision, a wave at a time, and offer it.
 
         If not `exactly`, scenarios that are hard keep the best recourse that is found quickly.
         """
@@ -116,28 +116,35 @@ class Evaluator:
             # A first round that gives up on hard scenarios often rules the decision out, and if
             # not, leaves a run that is cut short with a feasible one.
             for node_limit in (_QUICK_NODES, None)[: 1 + exactly]:
-                if not hopeless() and not (node_limit and evaluation.tried):
+                if not hopeless() and not (node_limit and evaluation.nodes):
                     progress.offer(evaluation)
-                    self._price(evaluation, hopeless, unless_hopeless, node_limit)
-                    evaluation.tried = not hopeless()
+                    yield from self._pricing(evaluation, hopeless, node_limit)
+                    evaluation.nodes = 0 if hopeless() else node_limit or _MOST_NODES
         finally:
             progress.offer(evaluation)
+        self._forget_recourse(but=progress.best)
 
-    def _price(
-        self,
-        evaluation: Evaluation,
-        hopeless: Callable[[], bool],
-        may_give_up: bool,
-        node_limit: int | None,
-    ) -> None:
+    def refinable(self) -> list[Evaluation]:
+        """The decisions whose scenarios have had a quick solve, and could gain from more."""
+        return [e for e in self.known() if 0 < e.nodes < _MOST_NODES and e.open.any()]
+
+    def refining(self, evaluation: Evaluation, progress: Progress) -> Work:
+        """Give the open scenarios of a decision ten times the nodes, and offer it."""
+        evaluation.nodes *= 10
+        for _ in self._pricing(evaluation, lambda: False, evaluation.nodes):
+            progress.offer(evaluation)
+            yield None
+
+    def _pricing(
+        self, evaluation: Evaluation, hopeless: Callable[[], bool], node_limit: int | None
+    ) -> Work:
         """Solve the open scenarios, in growing waves for as long as there is hope."""
         pool, waiting = self._pool, np.flatnonzero(evaluation.open)
         waiting = waiting[np.argsort(-(pool.p * self._surprise)[waiting], kind="stable")]
-        # Waves cost idle time at their ends, which only a chance of giving up repays.
-        wave = max(2 * pool.capacity, len(waiting) // 12) if may_give_up else len(waiting)
+        wave = max(2 * pool.capacity, len(waiting) // 12)
         while waiting.size and not hopeless():
             js, chosen = np.sort(waiting[:wave]), np.zeros(len(pool.p), dtype=bool)
-            chosen[js] = True
+            chosen[js], began = True, time.monotonic()
             priced = pool.run(Price(evaluation.x, chosen, node_limit, self._keeps_recourse))
             self.milps += len(js)
             before = evaluation.lower[js]
@@ -145,7 +152,10 @@ class Evaluator:
             self._surprise[js] = np.where(finite, priced.lower, 0) - np.where(finite, before, 0)
             self._learn(evaluation, js, priced.upper, priced.recourse)
             evaluation.raise_lower(priced.lower, js)
-            waiting, wave = waiting[wave:], 2 * wave
+            # A wave costs idle time at its end, but a long one holds up the other steps.
+            brief = time.monotonic() - began < _WAVE_SECONDS
+            waiting, wave = waiting[wave:], 2 * wave if brief else wave
+            yield None
 
     def _adopt(self, evaluation: Evaluation) -> None:
         """Make an evaluation from elsewhere the record of its decision, with all that is known."""

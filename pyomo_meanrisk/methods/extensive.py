@@ -16,7 +16,7 @@ _FIRST_TURN = 5.0
 def steps(search: Search) -> list[Step]:
     """The method's one step. It is tried whatever its size if the user has asked for it."""
     memory = 0 if search.method == NAME else BYTES_AN_ENTRY * search.pool.nonzeros
-    return [Step(NAME, _solve(search), proves=True, memory=memory)]
+    return [Step(NAME, _solve(search), proves=True, wants_cuts=True, memory=memory)]
 
 
 def take_over(search: Search, reason: str) -> None:

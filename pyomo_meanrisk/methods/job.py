@@ -60,7 +60,8 @@ class Job(Background):
         self._heard = False
 
     def _solve(self, solver: Solver) -> None:
-        program = self._form.program if self._box is None else self._form.program.within(*self._box)
+        program = self._form.program.with_cuts(self._search.evaluator.cuts.rounded)
+        program = program if self._box is None else program.within(*self._box)
         self.solution = solver.solve(program, replace(self._request, monitor=self._monitor))
         self.seconds += time.monotonic() - self._since
         self.resting = True

@@ -57,8 +57,8 @@ class Evaluation:
     recourse: dict[int, Floats | None] = field(default_factory=dict)
     #: Whether the scenario LPs have been solved at this decision.
     relaxed: bool = False
-    #: Whether every open scenario has had a quick solve.
-    tried: bool = False
+    #: The nodes that every open scenario's MILP has had.
+    nodes: int = 0
     #: Whether its continuous variables have been optimized with the whole ones fixed.
     polished: bool = False
 

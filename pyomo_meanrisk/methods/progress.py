@@ -11,6 +11,9 @@ from typing import NamedTuple
 from ..subproblems import Clock
 from .objective import NOISE, Evaluation, Objective
 
+#: The share of the gap that a first decision or bound counts as.
+FIRST_GAIN = 0.1
+
 
 class Mark(NamedTuple):
     """Both bounds at one time."""
@@ -138,7 +141,9 @@ class Progress:
         with self._lock:
             if value < self.incumbent:
                 effort, gap = self.effort[self.credited], self.incumbent - self.bound
-                effort.gain += min((self.incumbent - value) / gap, 1) if 0 < gap < math.inf else 0.1
+                effort.gain += (
+                    min((self.incumbent - value) / gap, 1) if 0 < gap < math.inf else FIRST_GAIN
+                )
                 effort.decisions, effort.best, self.incumbent = effort.decisions + 1, value, value
                 self._record()
 

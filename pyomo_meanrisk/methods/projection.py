@@ -1,6 +1,5 @@
 """The nearest first stage that meets the first-stage rows and the feasibility cuts."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,23 +12,24 @@ from .cuts import Cuts
 from .rows import Rows
 
 
-def nearest_program(pool: Pool, point: Floats, cuts: Sequence[Floats] = ()) -> Program:
-    """Minimizes the 1-norm of x − `point`, over [x, its steps down and up, a spare for an empty x].
+def nearest_program(pool: Pool, base: Program, point: Floats) -> Program:
+    """Minimizes the 1-norm of x − `point`, subject to `base`, whose leading columns are x.
 
-    Its first rows hold the point. Supplementary variables mostly follow the others, and count less.
+    Further columns are the steps down and up, and a spare for an empty x. The first rows hold the
+    point. Supplementary variables mostly follow the others, and count less.
     """
-    base, first = pool.first_stage, len(point)
+    first = len(point)
     unit, steps = sparse.eye_array(first), np.zeros(2 * first + 1)
     links = sparse.hstack([unit, -unit, sparse.csr_array((first, 1))])
-    more = np.reshape(cuts, (len(cuts), first + 1))
     weights = np.where(np.arange(first) < first - len(pool.outline.supplementary), 1, 0.01)
-    rows = [[unit, links], [base.matrix, None], [sparse.csr_array(more[:, :-1]), None]]
+    rows = [[sparse.eye_array(first, len(base.cost)), links], [base.matrix, None]]
     return replace(
         base,
-        cost=np.concatenate([np.zeros(first), weights, weights, [1]]),
+        cost=np.concatenate([np.zeros(len(base.cost)), weights, weights, [1]]),
+        offset=0.0,
         matrix=sparse.block_array(rows, format="csr"),
-        row_lower=np.concatenate([point, base.row_lower, np.full(len(more), -np.inf)]),
-        row_upper=np.concatenate([point, base.row_upper, -more[:, -1]]),
+        row_lower=np.concatenate([point, base.row_lower]),
+        row_upper=np.concatenate([point, base.row_upper]),
         lower=np.append(base.lower, steps),
         upper=np.append(base.upper, steps + np.inf),
         integer=np.append(base.integer, steps > 0),
@@ -41,7 +41,8 @@ class Projection:
 
     def __init__(self, pool: Pool, cuts: Cuts) -> None:
         self._pool, self._leading = pool, np.arange(len(pool.outline.integer), dtype=np.int32)
-        self._rows = Rows(pool, nearest_program(pool, np.zeros(len(self._leading))), cuts)
+        program = nearest_program(pool, pool.first_stage, np.zeros(len(self._leading)))
+        self._rows = Rows(pool, program, cuts)
 
     def solve(self, box: Box, point: Floats) -> Solution:
         """The point in `box` that is nearest to `point`. Only an empty box gets a bound."""

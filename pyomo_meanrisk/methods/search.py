@@ -1,7 +1,7 @@
 """What one solve hands to its methods and heuristics."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -14,7 +14,7 @@ from .evaluator import Evaluator
 from .objective import Evaluation, Objective
 from .passes import Pass
 from .progress import Progress
-from .steps import Step
+from .steps import Step, Wait
 
 if TYPE_CHECKING:
     from .dual.ascent import Inheritance
@@ -34,12 +34,16 @@ class Memory:
     typical: Program | None = None
     lp_seconds: float = 0.0
     least_mean: float = -math.inf
+    #: The seconds of a pass over the scenario MILPs with x free, once one has been made.
+    pass_seconds: float = 0.0
     #: A first guess at the LP relaxation's optimum.
     start: Floats = field(default_factory=lambda: np.zeros(0))
     #: Bounds on the scenario costs of any decision.
     floors: Floats | None = None
     #: The latest from any method or heuristic.
     proposals: "Proposals | None" = None
+    #: Whether the rounded feasibility cuts have been looked for.
+    strengthened: bool = False
     #: Where the dual's root ended.
     ascent: "Inheritance | None" = None
 
@@ -75,9 +79,17 @@ class Search:
         """Prices decisions, and keeps the cuts."""
         return self.memory.evaluator
 
-    def evaluate(self, x: Floats, floors: Floats | None = None, exactly: bool = True) -> Evaluation:
-        """Offer the decision nearest to `x`, at its true costs or else at feasible ones."""
-        return self.evaluator.evaluate(self.pool.outline.snap(x), self.progress, floors, exactly)
+    def evaluate(self, x: Floats, floors: Floats | None = None) -> Evaluation:
+        """Offer the decision nearest to `x`, at its true costs."""
+        return self.evaluator.evaluate(self.pool.outline.snap(x), self.progress, floors)
+
+    def trying(self, x: Floats) -> Generator[Wait, None, Evaluation]:
+        """The same in pieces, and at feasible costs where the true ones would take long."""
+        evaluation = self.evaluator.record(self.pool.outline.snap(x))
+        yield from self.evaluator.completing(
+            evaluation, self.progress, unless_hopeless=True, exactly=False
+        )
+        return evaluation
 
     def can_afford_pricing(self, made: Pass) -> bool:
         """Until the search has run for as long as the MILPs would take, one incumbent will do."""

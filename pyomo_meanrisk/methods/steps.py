@@ -29,6 +29,12 @@ Wait = Background | Callable[[], bool] | None
 Work = Generator[Wait, None, None]
 
 
+def at_once(work: Work) -> None:
+    """Do all of some work that never waits."""
+    for _ in work:
+        pass
+
+
 @dataclass(eq=False)
 class Step:
     """One line of work on a search."""
@@ -37,9 +43,17 @@ class Step:
     work: Work
     #: Whether it works on the bound. A search is over when the last such step is.
     proves: bool = False
+    #: Whether it ends soon with cuts, and whether it has to have those before it starts.
+    prepares: bool = False
+    wants_cuts: bool = False
     #: The step that it helps, and whose standing it has.
     helps: str | None = None
     #: The search's age before which it is not worth starting, unless nothing else proves.
-    not_before: float = 0.0
+    not_before: Callable[[], float] = float
     #: About the memory that it takes, in bytes.
     memory: float = 0.0
+
+    @property
+    def guesses(self) -> bool:
+        """Whether it is a heuristic."""
+        return not (self.proves or self.helps or self.prepares)

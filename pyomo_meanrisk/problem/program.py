@@ -1,5 +1,6 @@
 """A mixed-integer linear program in matrix form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -54,6 +55,20 @@ class Program:
     def with_leading_cost(self, cost: Floats) -> "Program":
         """This program, with `cost` added to that of its leading columns."""
         return replace(self, cost=self.cost + np.pad(cost, (0, len(self.cost) - len(cost))))
+
+    def with_cuts(self, cuts: Sequence[Floats]) -> "Program":
+        """This program with rows  slopes·x + constant ≤ 0, each given with its constant last."""
+        if not len(cuts):
+            return self
+        table = np.array(cuts)
+        rows = sparse.csr_array(table[:, :-1])
+        rows.resize(len(cuts), len(self.cost))
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, rows], format="csr"),
+            row_lower=np.append(self.row_lower, np.full(len(cuts), -np.inf)),
+            row_upper=np.append(self.row_upper, -table[:, -1]),
+        )
 
     def relaxed(self) -> "Program":
         """The LP relaxation."""

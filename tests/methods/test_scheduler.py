@@ -44,8 +44,8 @@ def test_time_follows_gain_and_no_step_starves(search):
 
 def test_a_step_waits_for_its_time_unless_nothing_else_proves(search):
     search.add("first", [1.0] * 10, proves=True)
-    search.add("late", [2.0], proves=True, not_before=1e6)
-    search.add("never", [3.0], not_before=1e6)
+    search.add("late", [2.0], proves=True, not_before=lambda: 1e6)
+    search.add("never", [3.0], not_before=lambda: 1e6)
     schedule(search)
     assert list(search.turns.items()) == [("first", 10), ("late", 1)]
 

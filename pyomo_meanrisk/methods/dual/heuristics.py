@@ -6,8 +6,10 @@ from itertools import islice
 import numpy as np
 
 from ..._common import Floats
-from ..heuristics import Proposals, polished, propose, spread
+from ..heuristics import Proposals, fits_whole, nearest_for, polish, propose, spread
+from ..objective import Evaluation
 from ..search import Search
+from ..steps import at_once
 from .ascent import Ascent
 
 
@@ -17,20 +19,31 @@ def has_jumps(search: Search) -> bool:
     return outline.has_continuous and (search.pool.integer_recourse or bool(outline.integer.any()))
 
 
-def try_decisions(search: Search, ascent: Ascent) -> None:
-    """Price the decisions that the ascent suggests, polish the best, and teach it their costs."""
-    for decision in _decisions(search, ascent):
-        ascent.learn(search.evaluate(decision, ascent.dual.floors(ascent.center, decision)))
-    while has_jumps(search) and (best := search.progress.best):
-        if (x := polished(search, best)) is None:
-            break
-        ascent.learn(search.evaluate(x))
+def try_decisions(search: Search, ascent: Ascent, most: int | None = None) -> None:
+    """Price the decisions that the ascent suggests, likeliest first, and teach it their costs."""
+
+    def evaluate(x: Floats) -> Evaluation:
+        x = search.pool.outline.snap(x)
+        return search.evaluate(x, ascent.dual.floors(ascent.center, x))
+
+    tried = []
+    for decision in islice(_decisions(search, ascent), most):
+        evaluation = evaluate(decision)
+        if (stranded := np.isposinf(evaluation.lower)).any() and search.pool.integer_recourse:
+            for mended in nearest_for(search, decision, stranded):
+                evaluation = evaluate(mended)
+        ascent.learn(evaluation)
+        tried.append(evaluation)
+    if tried and has_jumps(search) and fits_whole(search):
+        at_once(polish(search, tried[0]))
 
 
 def _decisions(search: Search, ascent: Ascent) -> Iterator[Floats]:
     outline, (x, weights) = search.pool.outline, ascent.mixture()
     if len(x):
         search.memory.proposals = Proposals(x, weights)
+        # Not rounded yet, so that a repair can keep near to it.
+        yield spread(x, weights)[0]
     yield from propose(outline, x, weights)
     yield from propose(outline, *ascent.dual.proposals(ascent.center))
     if has_jumps(search) and len(x):

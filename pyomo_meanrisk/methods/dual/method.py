@@ -47,7 +47,7 @@ def steps(search: Search) -> list[Step]:
     """The method's step. Beside others, it waits for about the time of its first pass."""
     pool = search.pool
     delay = _MILP_IN_LPS * search.memory.lp_seconds * len(pool.p) / pool.capacity
-    return [Step(NAME, _solve(search), proves=True, not_before=max(delay - _BRIEF, 0))]
+    return [Step(NAME, _solve(search), proves=True, not_before=lambda: delay - _BRIEF)]
 
 
 def _solve(search: Search) -> Work:
@@ -94,7 +94,10 @@ class _Dual:
             return self.tree.raise_bound(node, self.search.least_value(evaluation))
         relaxation = self.quick_bound(node) if node.state is None else -math.inf
         if not self.prunes(node, relaxation):
+            began = self.search.pool.clock.elapsed
             ascent = begin_ascent(self.search, state.bound, node.box, state.parent)
+            if node.state is None:
+                self.search.memory.pass_seconds = self.search.pool.clock.elapsed - began
             self.tree.raise_bound(node, ascent.bound)
             if math.isfinite(relaxation) and math.isfinite(ascent.bound):
                 yield from self.warm_up(node, ascent)
@@ -140,12 +143,13 @@ class _Dual:
     def maximize(self, node: Node, ascent: Ascent) -> Work:
         """Raise the node's bound until it prunes or levels off, and try decisions on the way."""
         most = _MOST_PASSES if node.depth else _MOST_PASSES_AT_ROOT
-        next_try = 6 if node.depth and self.progress.best else 0
+        next_try = 3 if self.progress.best else 0
         while not self.prunes(node, ascent.bound):
             yield None
             if ascent.passes >= next_try:
-                try_decisions(self.search, ascent)
-                next_try = ascent.passes + (3 if ascent.passes < 6 else 6)
+                # Proposals from the middle of an ascent are soon outdone.
+                try_decisions(self.search, ascent, most=1 if self.progress.best else None)
+                next_try = ascent.passes + 3
                 if self.progress.best is None and ascent.passes and ascent.proves_infeasible():
                     return self.tree.raise_bound(node, math.inf)
             limit = most if math.isfinite(ascent.bound) else _MOST_PASSES_WITHOUT_BOUND

@@ -5,24 +5,29 @@ proposals from the search, and offers decisions to it.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 from ..search import Search
 from ..steps import Step, Work
 from .agreement import agreement
 from .consolidation import consolidation
+from .local_master import local_master
 from .neighbourhood import neighbourhood
 from .opening import OPENING, open_search
-from .polishing import polished, polishing
+from .polishing import polish, polishing, refining
 from .proposals import Proposals, Scales, propose, scales_of, spread
-from .rounding import repaired, rounding
+from .rounding import nearest_for, repaired, rounding
 from .small_forms import fits_whole
+from .strengthening import strengthening
 
 HEURISTICS: list[Callable[[Search], Work]] = [
     rounding,
     consolidation,
     agreement,
     polishing,
+    refining,
     neighbourhood,
+    local_master,
 ]
 #: Seconds before any but the first starts. Many searches are over by then.
 _GRACE = 0.3
@@ -33,10 +38,11 @@ def steps(search: Search) -> list[Step]:
     if search.pool.is_lp:
         return []
     # Among a few decisions a search soon finds the best, and a small form is no easier than all.
-    heuristics = [rounding, polishing] if search.pool.outline.is_listable else HEURISTICS
-    return [
-        Step(heuristic.__name__, heuristic(search), not_before=_GRACE * bool(k))
-        for k, heuristic in enumerate(heuristics)
+    few = search.pool.outline.is_listable
+    first = [] if few else [Step(strengthening.__name__, strengthening(search), prepares=True)]
+    return first + [
+        Step(heuristic.__name__, heuristic(search), not_before=partial(float, _GRACE * bool(k)))
+        for k, heuristic in enumerate([rounding, polishing, refining] if few else HEURISTICS)
     ]
 
 
@@ -45,8 +51,9 @@ __all__ = [
     "Proposals",
     "Scales",
     "fits_whole",
+    "nearest_for",
     "open_search",
-    "polished",
+    "polish",
     "propose",
     "repaired",
     "scales_of",

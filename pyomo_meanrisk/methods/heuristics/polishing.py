@@ -8,6 +8,9 @@ from ..search import Search
 from ..steps import Work
 from .small_forms import fits_whole
 
+#: Recourse is solved further while this share of the gap may be in it.
+_WORTH = 0.3
+
 
 def polishing(search: Search) -> Work:
     """For each new incumbent. A solver's point may have poor recourse."""
@@ -16,12 +19,35 @@ def polishing(search: Search) -> Work:
         yield lambda done=done: progress.best is not done  # type: ignore[misc]
         done = progress.best
         assert done is not None
-        search.evaluator.complete(done, progress, exactly=False)
-        if (x := polished(search, done)) is not None:
-            search.evaluate(x, exactly=False)
+        yield from polish(search, done)
 
 
-def polished(search: Search, evaluation: Evaluation) -> Floats | None:
+def polish(search: Search, evaluation: Evaluation) -> Work:
+    """Price a decision, however it compares, and try the best one that has its whole values."""
+    yield from search.evaluator.completing(evaluation, search.progress, exactly=False)
+    if (x := _polished(search, evaluation)) is not None:
+        yield from search.trying(x)
+
+
+def refining(search: Search) -> Work:
+    """Price again, with more nodes, the decision whose costs may turn out lowest."""
+    progress, evaluator = search.progress, search.evaluator
+
+    def hope(evaluation: Evaluation) -> float:
+        """Costs mostly end nearer their bounds than the first recourse that was found."""
+        return search.objective.value(evaluation.x, 0.7 * evaluation.lower + 0.3 * evaluation.upper)
+
+    while search.pool.integer_recourse and search.pool.native:
+        best = min(evaluator.refinable(), key=hope, default=None)
+        worth = _WORTH * min(progress.incumbent - progress.bound, abs(progress.incumbent))
+        if best is not None and progress.incumbent - search.least_value(best) > worth:
+            yield from evaluator.refining(best, progress)
+        else:
+            later = 1.1 * search.pool.clock.elapsed + 0.1
+            yield lambda later=later: search.pool.clock.elapsed > later  # type: ignore[misc]
+
+
+def _polished(search: Search, evaluation: Evaluation) -> Floats | None:
     """The first stage of the LP that is left when all whole variables keep their values.
 
     Averages seldom hit the jumps that whole variables put into a continuous first stage.

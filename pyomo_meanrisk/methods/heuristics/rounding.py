@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from ..._common import Floats, Integers
-from ...problem import INTEGRALITY, entry_rows
+from ..._common import Flags, Floats, Integers
+from ...problem import INTEGRALITY, Program, entry_rows
 from ...subproblems import Request
+from ...subproblems.tasks import Gather
 from ..projection import nearest_program
 from ..search import Search
 from ..steps import Work
@@ -29,17 +30,32 @@ def rounding(search: Search) -> Work:
         yield search.new_proposals()
 
 
-def opposition(search: Search) -> tuple[Integers, Integers]:
+def opposition(search: Search, in_recourse: bool = False) -> tuple[Integers, Integers]:
     """For each first-stage variable, the rows that a step down can break, and a step up."""
     program, first = search.memory.typical, len(search.objective.outside)
     assert program is not None
     matrix = program.matrix[:, :first]
     row, rising, falling = entry_rows(matrix), matrix.data > 0, matrix.data < 0
-    floor, ceiling = np.isfinite(program.row_lower)[row], np.isfinite(program.row_upper)[row]
+    floor, ceiling = (binds[row] for binds in _binding_sides(program, first))
+    if in_recourse:
+        has_recourse = (np.diff(program.matrix.indptr) > np.diff(matrix.indptr))[row]
+        floor, ceiling = floor & has_recourse, ceiling & has_recourse
     down, up = (rising & floor) | (falling & ceiling), (rising & ceiling) | (falling & floor)
     return np.bincount(matrix.indices[down], minlength=first), np.bincount(
         matrix.indices[up], minlength=first
     )
+
+
+def _binding_sides(program: Program, first: int) -> tuple[Flags, Flags]:
+    """Which rows can be too low, and too high. A slack variable opens one side of its row."""
+    matrix, row = program.matrix, entry_rows(program.matrix)
+    column, rising = matrix.indices, matrix.data > 0
+    slack = (column >= first) & (np.bincount(column)[column] == 1) & (program.cost[column] == 0)
+    grows, falls = np.isinf(program.upper)[column], np.isinf(program.lower)[column]
+    floor, ceiling = np.isfinite(program.row_lower), np.isfinite(program.row_upper)
+    floor[row[slack & np.where(rising, grows, falls)]] = False
+    ceiling[row[slack & np.where(rising, falls, grows)]] = False
+    return floor, ceiling
 
 
 def covering(search: Search, proposals: Proposals) -> Floats:
@@ -63,12 +79,17 @@ def repaired(search: Search, x: Floats) -> Work:
             if not search.can_afford_pricing(made):
                 yield partial(search.can_afford_pricing, made)
             if search.is_worth_pricing(made):
-                search.evaluate(allowed, exactly=False)
+                stranded = np.isposinf((yield from search.trying(allowed)).lower)
+                nearest = nearest_for(search, allowed, stranded) if stranded.any() else []
         yield None
         if not nearest:
             return
-        points = np.array([allowed, *nearest])
-        x = covering(search, Proposals(points, np.append(0, np.ones(len(nearest)) / len(nearest))))
+        points, weights = np.array([allowed, *nearest]), np.ones(len(nearest)) / len(nearest)
+        x = (
+            covering(search, Proposals(points, np.append(0, weights)))
+            if made.stranded
+            else points[1]
+        )
         repairs += 1
 
 
@@ -77,7 +98,20 @@ def _nearest_allowed(search: Search, x: Floats) -> Floats | None:
     pool, cuts = search.pool, search.evaluator.cuts.feasibility
     if not len(pool.first_stage.broken_rows(x)) and all(c[:-1] @ x + c[-1] <= 1e-7 for c in cuts):
         return x
+    return _nearest(search, pool.first_stage, x)
+
+
+def nearest_for(search: Search, x: Floats, stranded: Flags) -> list[Floats]:
+    """A decision for a scenario that has no whole recourse, although its LP has a solution."""
+    first = np.arange(len(stranded)) == stranded.argmax()
+    [family] = search.pool.run(Gather(first))
+    nearest = _nearest(search, search.pool.outline.impose(family.program(0)), x)
+    return [] if nearest is None else [nearest]
+
+
+def _nearest(search: Search, base: Program, x: Floats) -> Floats | None:
+    pool, base = search.pool, base.with_cuts(search.evaluator.cuts.feasibility)
     seconds = max(1.0, 5 * search.memory.lp_seconds)
     request = Request(0.05, node_limit=100, seconds=seconds if search.progress.best else math.inf)
-    z = pool.solve(nearest_program(pool, x, cuts), request).values
+    z = pool.solve(nearest_program(pool, base, x), request).values
     return None if z is None else pool.outline.snap(z[: len(x)])

@@ -86,7 +86,7 @@ class _LShaped:
             if x is not None:
                 self.tree.branch(node, *self.pseudo_costs.split(node, x))
             if self.tree.popped >= self.next_heuristic:
-                self.look_for_incumbent(x)
+                yield from self.look_for_incumbent(x)
             yield None
 
     def relax(self, root: Node) -> Work:
@@ -185,7 +185,7 @@ class _LShaped:
         self.master.exclude(x)
         return True
 
-    def look_for_incumbent(self, fractional: Floats | None) -> None:
+    def look_for_incumbent(self, fractional: Floats | None) -> Work:
         """Best-first search prices decisions late, and a run that is cut short needs one."""
         progress, popped = self.progress, self.tree.popped
         if fractional is not None and not self.separator.has_cut_at(
@@ -198,6 +198,6 @@ class _LShaped:
         elif best is not None:
             self.next_heuristic = popped + min(3 * popped, 500) if progress.best else 4 * popped
             if self.search.is_worth_pricing(best):
-                self.search.evaluate(best.x, exactly=False)
+                yield from self.search.trying(best.x)
         else:
             self.next_heuristic = 2 * popped

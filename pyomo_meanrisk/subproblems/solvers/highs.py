@@ -34,6 +34,7 @@ UNBOUNDED = (Status.kUnbounded, Status.kUnboundedOrInfeasible)
 #: The endings after which the search tree's bound can be trusted.
 _ORDERLY = (Status.kOptimal, Status.kTimeLimit, Status.kSolutionLimit, Status.kInterrupt)
 _FEASIBLE = 2
+_FEW_NODES = 1000
 _Callback = highspy.cb.HighsCallbackType
 
 
@@ -67,9 +68,9 @@ class Highs(Solver):
         else:
             highs = instance(SMALL_MILP)
             # Sub-MIP heuristics repay their cost only on the hard programs that come back
-            # without a node limit.
+            # for more nodes.
             for name in ("mip_heuristic_run_rins", "mip_heuristic_run_rens"):
-                highs.setOptionValue(name, request.node_limit is None)
+                highs.setOptionValue(name, (request.node_limit or math.inf) > _FEW_NODES)
         gaps = {"mip_rel_gap": request.gap, "mip_abs_gap": max(request.absolute_gap, 1e-9)}
         nodes = {"mip_max_nodes": min(request.node_limit or highspy.kHighsIInf, highspy.kHighsIInf)}
         for name, value in (gaps | nodes | self._options).items():

@@ -81,6 +81,11 @@ class Lp:
         """The row duals of the last optimal solve."""
         return np.array(self._last.row_dual)
 
+    def ray(self) -> Floats | None:
+        """Multipliers of the rows that show why the last solve was infeasible."""
+        _, found, multipliers = self._highs.getDualRay()
+        return np.array(multipliers) if found else None
+
     def row_values(self) -> Floats:
         """The row activities of the last optimal solve."""
         return np.array(self._last.row_value)

@@ -4,6 +4,7 @@ from .alone import Faulty, WaitAndSee
 from .gather import Average, Gather
 from .lagrange import Lagrange, Proposals, Subproblem
 from .price import Price, price_one
+from .probe import Probe
 from .propose import Propose
 from .relax import Relax
 from .strand import Strand
@@ -14,6 +15,7 @@ __all__ = [
     "Gather",
     "Lagrange",
     "Price",
+    "Probe",
     "Proposals",
     "Propose",
     "Relax",

@@ -1,0 +1,88 @@
+"""Search around the incumbent with the Benders cuts in place of the scenarios.
+
+Such a MILP has only the free first-stage variables, however large or many the scenarios are.
+"""
+
+import time
+from collections.abc import Generator
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ..._common import Floats
+from ...problem import Box, Program
+from ...subproblems import Request
+from ..search import Search
+from ..steps import Wait, Work
+from .strengthening import Prober
+from .surroundings import Surroundings
+
+#: The solver's time for one box, in seconds; and the most decisions that are tried in one.
+_SECONDS, _TRIALS = 1.0, 25
+
+
+def local_master(search: Search) -> Work:
+    """Again and again, once every scenario has a cut."""
+    progress, cuts = search.progress, search.evaluator.cuts
+    surroundings, prober = Surroundings(search, seed=1), Prober(search)
+    yield lambda: progress.best is not None and bool(cuts.bounded.all())
+    while search.pool.outline.integer.any() and not surroundings.exhausted:
+        assert progress.best is not None
+        before, center = progress.incumbent, progress.best.x
+        effort = yield from _improve(search, prober, surroundings.around(center), center)
+        surroundings.adapt(effort, progress.incumbent < before)
+        yield None
+
+
+def _improve(
+    search: Search, prober: Prober, box: Box, center: Floats
+) -> Generator[Wait, None, float]:
+    """Try what the cuts rate above `center`, and return the share of the allowance that took."""
+    pool, evaluator, spent = search.pool, search.evaluator, 0.0
+    # With whole recourse, the incumbent's own cuts fall short of its objective too.
+    cutoff = evaluator.relax(center, search.objective).value - search.progress.tolerance
+    planes = [_plane(search, center)]
+    for trial in range(_TRIALS):
+        began, request = time.monotonic(), Request(1e-3, node_limit=1000, seconds=_SECONDS - spent)
+        z = pool.solve(_program(search, box, planes, cutoff), request).values
+        spent += time.monotonic() - began
+        effort = max(spent / _SECONDS, trial / _TRIALS)
+        if z is None:
+            return effort
+        x = pool.outline.snap(z[:-1])
+        made = evaluator.relax(x, search.objective, cutoff)
+        if made.stranded:
+            prober.cut(x)
+        elif made.value < cutoff:
+            yield from search.trying(x)
+            cutoff = made.value - search.progress.tolerance
+        planes.append(_plane(search, x))
+        yield None
+        if effort >= 1:
+            break
+    return 1.0
+
+
+def _plane(search: Search, x: Floats) -> Floats:
+    """The slopes and constant of a plane under the objective, as high at `x` as the cuts allow."""
+    highest, objective = search.evaluator.cuts.at(x), search.objective
+    q, constant = objective.formula.support(highest.values, objective.p)
+    return highest.sums(q, np.array([0, len(q)]))[0] + np.append(objective.outside, constant)
+
+
+def _program(search: Search, box: Box, planes: list[Floats], cutoff: float) -> Program:
+    """Minimizes the highest plane, as the first one plus a last column that is at least 0."""
+    rows = search.pool.first_stage.within(*box).with_cuts(search.evaluator.cuts.feasibility)
+    first, others = planes[0], np.reshape(planes[1:], (-1, len(planes[0]))) - planes[0]
+    program = replace(
+        rows,
+        cost=np.append(first[:-1], 1),
+        offset=float(first[-1]),
+        matrix=sparse.hstack([rows.matrix, sparse.csr_array((len(rows.row_lower), 1))], "csr"),
+        lower=np.append(box.lower, 0),
+        upper=np.append(box.upper, np.inf),
+        integer=np.append(rows.integer, False),
+    )
+    above = np.insert(others, -1, -1, axis=1)
+    return program.with_cuts([*above, np.append(program.cost, program.offset - cutoff)])

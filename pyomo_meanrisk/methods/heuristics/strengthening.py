@@ -1,0 +1,68 @@
+"""Rounded feasibility cuts, for whole variables that only ever help the recourse.
+
+They cut off the cheapest fractional first stage again and again. Every master and extensive form
+gets them, since a solver would take far longer to find their like.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._common import Floats
+from ...subproblems.tasks import Probe
+from ..rows import Rows
+from ..search import Search
+from ..steps import Work
+from .proposals import Proposals
+from .rounding import opposition
+
+#: The most scenarios and cuts of one round, and the time of the scenario LPs that it may take.
+_MOST_SCENARIOS, _MOST_CUTS, _SECONDS = 32, 100, 0.3
+#: It ends once this many rounds have raised the first-stage cost by less than that share.
+_ROUNDS, _STALL = 4, 0.005
+
+
+def strengthening(search: Search) -> Work:
+    """Once for a pool. The last fractional points become the proposals."""
+    pool, memory, cuts, prober = search.pool, search.memory, search.evaluator.cuts, Prober(search)
+    assert memory.typical is not None
+    if memory.strengthened or not prober.applies:
+        return
+    cost = memory.typical.cost[: len(memory.start)] + search.objective.outside
+    rows, points = Rows(pool, replace(pool.first_stage, cost=cost), cuts), list[Floats]()
+    while (x := pool.call(rows.lp.solve).values) is not None:
+        points.append(x)
+        values = np.array(points) @ cost
+        if points[_ROUNDS:] and values[-1] - values[-1 - _ROUNDS] <= _STALL * np.ptp(values):
+            memory.proposals = Proposals(np.array(points[-_ROUNDS:]), np.ones(_ROUNDS) / _ROUNDS)
+            break
+        prober.cut(x)
+        if not cuts.rounded:
+            break
+        rows.take_feasibility_cuts()
+        yield None
+    memory.strengthened = True
+
+
+class Prober:
+    """Chooses where to probe, and which cuts to keep."""
+
+    def __init__(self, search: Search) -> None:
+        self._search, self._rng, outline = search, np.random.default_rng(0), search.pool.outline
+        down, up = opposition(search, in_recourse=True)
+        one_sided = [(down > 0) & (up == 0), (up > 0) & (down == 0)]
+        self._poorest = np.select(one_sided, [*outline.box], np.inf)
+        self.applies = bool((np.isfinite(self._poorest) & outline.integer).any())
+
+    def cut(self, x: Floats) -> None:
+        """Add the deepest cuts against `x` that some random scenarios give."""
+        if not self.applies:
+            return
+        search, pool, rng = self._search, self._search.pool, self._rng
+        affordable = _SECONDS / max(search.memory.lp_seconds, 1e-6)
+        chosen = rng.permutation(len(pool.p)) < max(min(affordable, _MOST_SCENARIOS), pool.capacity)
+        poorest = np.where(np.isfinite(self._poorest), self._poorest, x)
+        rows = pool.run(Probe(x, poorest, chosen, int(rng.integers(2**31))))
+        distinct = {np.append(*row).round(6).tobytes(): row for row in rows}
+        for row in sorted(distinct.values(), key=lambda row: -row.depth(x))[:_MOST_CUTS]:
+            search.evaluator.cuts.add_rounded(np.append(-row.slopes, row.least))
