@@ -136,12 +136,14 @@ def _peer(problem: Any, trial: Trial) -> dict[str, Any]:
     import numpy as np
 
     import pyomo_meanrisk as mr
-    from pyomo_meanrisk.problem import Joined
+    from pyomo_meanrisk.measures import formula_of
+    from pyomo_meanrisk.problem import Joined, source_of
 
-    families, outline, _ = problem._source.read(range(len(problem.scenarios)))
+    source = source_of(problem)
+    families, outline, _ = source.read(range(len(problem.scenarios)))
     order = np.concatenate([family.members for family in families])
-    formula = mr.Semideviation(WEIGHT)._formula()
-    p = Joined.of(families, outline.box).under(formula, problem._probabilities[order])
+    formula = formula_of(mr.Semideviation(WEIGHT))
+    p = Joined.of(families, outline.box).under(formula, source.probabilities[order])
     highs, a, curve = highspy.Highs(), p.matrix, []
     highs.silent()
     highs.setOptionValue("time_limit", trial.time_limit)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._common import InputError
-from ..measures import Expectation, Measure
-from ..problem import Problem
+from ..measures import Expectation, Measure, formula_of
+from ..problem import Problem, source_of
 from ..results import Report, Result, Table, number
 from ..solving import Run, check_arguments, options_for_analysis, running
 from ..subproblems import Stopped
@@ -76,15 +76,15 @@ def compare(
     check_arguments(problem, measure)
     if not isinstance(decisions, Mapping):
         raise InputError('compare takes labelled decisions, such as {"cautious": result}.')
-    if problem._source.doubt is not None:
-        raise InputError(problem._source.doubt)
+    if (doubt := source_of(problem).doubt) is not None:
+        raise InputError(doubt)
     with running(problem, options_for_analysis(options)) as run:
         return run.lead(lambda: _compare(run, measure, decisions))
 
 
 def _compare(run: Run, measure: Measure, decisions: Mapping[str, Any]) -> Comparison:
     try:
-        search = run.begin(Expectation()._formula())
+        search = run.begin(formula_of(Expectation()))
         results = {
             str(label): run.evaluate(measure, decision) for label, decision in decisions.items()
         }

@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from .._common import InputError, finite_number
-from ..measures import Formula, Measure
+from ..measures import Formula, Measure, formula_of, mean_weight_of
 from ..methods import NOISE, Objective
 from ..problem import Problem
 from ..results import Report, Result, Table, number
@@ -112,7 +112,7 @@ def frontier(
     measure = _instance(measure, options)
     check_arguments(problem, measure)
     check_count("max_points", max_points, least=2)
-    if "weight" not in vars(measure) or measure._mean_weight == 0:
+    if "weight" not in vars(measure) or mean_weight_of(measure) == 0:
         raise InputError(f"{measure} has no weight that trades the mean against risk.")
     last = (
         measure.max_weight
@@ -206,7 +206,7 @@ class _Tracer:
         risk = Formula.of(measure.terms())
         finite = math.isfinite(weight)
         search = run.begin(
-            _at(measure, weight)._formula() if finite else risk, with_outside_cost=finite
+            formula_of(_at(measure, weight)) if finite else risk, with_outside_cost=finite
         )
         result, best = run.solve(search, measure), search.progress.best
         self._solves += 1
@@ -219,7 +219,7 @@ class _Tracer:
         if best is None or result.objective is None:
             raise Stopped
         parts = (
-            Objective.of(run.pool, Formula(measure._mean_weight)),
+            Objective.of(run.pool, Formula(mean_weight_of(measure))),
             Objective.of(run.pool, risk, False),
         )
         base, slope = (part.value(best.x, best.upper) for part in parts)

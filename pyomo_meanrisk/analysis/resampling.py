@@ -159,14 +159,16 @@ def stability(
         for size, replication in product(sorted(set(map(int, sizes))), range(1, replications + 1)):
             if ending is not None:
                 break
-            sample = problem._resample(size, np.random.default_rng([seed, size, replication]))
+            sample = Problem(
+                run.source.resample(size, np.random.default_rng([seed, size, replication]))
+            )
             result = solve(sample, measure, **{**options, "time_limit": run.clock.remaining})
             trial = Trial(
                 size, replication, result.status, result.objective, None, result.first_stage
             )
             trial, ending = run.lead(partial(_priced, run, measure, trial))
             trials += [trial] * (ending is None)
-    sign = problem._known_sign()
+    sign = run.source.known_sign
     return Stability(tuple(trials), "minimize" if sign > 0 else "maximize", ending or "optimal")
 
 

@@ -10,7 +10,7 @@ from pyomo.core.base.component import ComponentBase
 from pyomo.core.expr.numvalue import is_constant, is_numeric_data, polynomial_degree
 
 from .._common import Floats, InputError, finite_number, np
-from ..measures import MEASURES, AboveMean, AboveTarget, Hinge, Mean, Measure, normalize
+from ..measures import MEASURES, AboveMean, AboveTarget, Hinge, Mean, Measure, figures_of, normalize
 from . import arguments, parameters
 
 
@@ -56,7 +56,7 @@ class RiskBlockBase(BlockData):
     def summary(self) -> BlockSummary:
         """The true objective, mean, risk and cost distribution at the variables' values."""
         measure, p, outcomes = self.measure, self._probabilities(), self._outcomes()
-        mean, risk, objective = measure._figures(outcomes, p, self._sign)
+        mean, risk, objective = figures_of(measure, outcomes, p, self._sign)
         by_key = [dict(zip(self.scenarios, a.tolist(), strict=True)) for a in (outcomes, p)]
         return BlockSummary(objective, mean, risk, *by_key)
 

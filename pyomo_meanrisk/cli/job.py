@@ -12,6 +12,7 @@ from .._common import InputError
 from .._launch import leads, world
 from ..analysis import require_matplotlib
 from ..measures import MEASURES
+from ..problem import source_of
 from ..results import Report, Result, check_writable, read_decision, replacing, write_solution
 from ..solving import Options
 from ..subproblems import agreed, share_of
@@ -62,7 +63,7 @@ class Job:
         if start := self.given("start").get("start"):
             options["start"] = agreed(lambda: read_decision(start))
         problem, rho_setter = agreed(self._load)
-        self._problem = problem
+        self._source = source_of(problem)
         if rho_setter is not None and options.get("method") == "hedging":
             options["rho_setter"] = rho_setter
         if "time_limit" in options:
@@ -90,7 +91,7 @@ class Job:
             if "plot" in files:
                 steps.append(lambda: _draw(files["plot"], plots))
         if "solution_base_name" in files and isinstance(outcome, Result) and outcome.first_stage:
-            base, extra = files["solution_base_name"], set(self._problem._outline.supplementary)
+            base, extra = files["solution_base_name"], set(self._source.outline.supplementary)
             steps.append(lambda: write_solution(base, outcome, _own(outcome), leads(), extra))
         agreed(lambda: _attempt_all(steps))
 

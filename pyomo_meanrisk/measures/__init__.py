@@ -10,7 +10,7 @@ from .catalog import (
     WorstCase,
 )
 from .formula import Formula
-from .measure import Measure
+from .measure import Measure, figures_of, formula_of, mean_weight_of
 from .probabilities import checked_total, normalize
 from .terms import AboveMean, AboveTarget, Hinge, Mean, Tail
 
@@ -30,5 +30,8 @@ __all__ = [
     "Tail",
     "WorstCase",
     "checked_total",
+    "figures_of",
+    "formula_of",
+    "mean_weight_of",
     "normalize",
 ]

@@ -56,11 +56,11 @@ class Measure(ABC):
                 f"{name} weight must be {limits}, got {self.weight:g}. "
                 "A negative weight would reward risk."
             )
-        if self._mean_weight < 0:
-            raise InputError(f"{name} mean_weight must be 0 or more, got {self._mean_weight:g}.")
-        if self._mean_weight == 0 and self.weight == 0:
+        if mean_weight_of(self) < 0:
+            raise InputError(f"{name} mean_weight must be 0 or more, got {mean_weight_of(self):g}.")
+        if mean_weight_of(self) == 0 and self.weight == 0:
             raise InputError(f"{name} needs a weight or a mean_weight above 0.")
-        if self._formula().least_slope < -1e-12:
+        if formula_of(self).least_slope < -1e-12:
             raise InputError(
                 f"{name} at weight {self.weight:g} can fall when a scenario's cost rises, so no "
                 "bound on it would hold. Use a smaller weight, and state the limit as max_weight."
@@ -72,22 +72,28 @@ class Measure(ABC):
 
     def objective(self, costs: ArrayLike, probabilities: ArrayLike | None = None) -> float:
         """The mean-risk objective of `costs`. Probabilities are uniform by default."""
-        return self._formula().value(*_distribution(costs, probabilities))
+        return formula_of(self).value(*_distribution(costs, probabilities))
 
-    @property
-    def _mean_weight(self) -> float:
-        return getattr(self, "mean_weight", 1.0)
 
-    def _formula(self) -> Formula:
-        weighted = [replace(term, scale=self.weight * term.scale) for term in self.terms()]
-        return Formula.of([Mean(self._mean_weight), *weighted])
+def mean_weight_of(measure: Measure) -> float:
+    """The weight of E f, which is 1 unless the measure has a field for it."""
+    return getattr(measure, "mean_weight", 1.0)
 
-    def _figures(self, outcomes: Floats, p: Floats, sign: float) -> tuple[float, float, float]:
-        """Mean, risk and objective of costs (`sign` 1) or of profits (−1), in their own sign."""
-        costs = sign * outcomes
-        mean = Formula(1.0).value(costs, p)
-        risk = Formula.of(self.terms()).in_units(sign).value(costs, p)
-        return sign * mean, risk, sign * self._formula().in_units(sign).value(costs, p)
+
+def formula_of(measure: Measure) -> Formula:
+    """A measure's objective."""
+    weighted = [replace(term, scale=measure.weight * term.scale) for term in measure.terms()]
+    return Formula.of([Mean(mean_weight_of(measure)), *weighted])
+
+
+def figures_of(
+    measure: Measure, outcomes: Floats, p: Floats, sign: float
+) -> tuple[float, float, float]:
+    """Mean, risk and objective of costs (`sign` 1) or of profits (−1), in their own sign."""
+    costs = sign * outcomes
+    mean = Formula(1.0).value(costs, p)
+    risk = Formula.of(measure.terms()).in_units(sign).value(costs, p)
+    return sign * mean, risk, sign * formula_of(measure).in_units(sign).value(costs, p)
 
 
 def _distribution(costs: ArrayLike, probabilities: ArrayLike | None) -> tuple[Floats, Floats]:

@@ -24,8 +24,8 @@ class Objective:
     def of(cls, pool: Pool, formula: Formula, with_outside_cost: bool = True) -> "Objective":
         """The user's `formula` in the pool's sign and units."""
         units, outside, constant = pool.units, np.zeros(len(pool.outline.integer)), 0.0
-        if with_outside_cost and pool.problem._source.outside_cost is not None:
-            outside, constant = pool.problem._source.outside_cost
+        if with_outside_cost and pool.source.outside_cost is not None:
+            outside, constant = pool.source.outside_cost
         formula = replace(formula, constant=formula.constant + constant)
         return cls(
             formula.in_units(units.sign, units.cost, units.shift),

@@ -7,10 +7,10 @@ from .extensive import Joined, extensive_form
 from .family import Family, average, is_first_stage_row
 from .labels import Labels
 from .outline import Box, Outline
-from .problem import Problem
+from .problem import Problem, source_of
 from .program import FEASIBILITY, INTEGRALITY, Program, entry_rows
 from .smps import is_smps
-from .source import Heading, Source, as_array, probabilities_of
+from .source import Heading, Source, Subset, as_array, probabilities_of
 from .splitter import ModelSource
 
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "Problem",
     "Program",
     "Source",
+    "Subset",
     "as_array",
     "average",
     "entry_rows",
@@ -37,4 +38,5 @@ __all__ = [
     "probabilities_of",
     "pyomo_forms",
     "reweigh",
+    "source_of",
 ]

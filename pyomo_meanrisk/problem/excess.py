@@ -7,7 +7,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
-from ..measures import AboveTarget, ExpectedExcess
+from ..measures import AboveTarget, ExpectedExcess, formula_of
 from .compiler import active_objective
 
 
@@ -19,7 +19,7 @@ def expected_excess_creator(
     The measure separates by scenario, so every mpi-sppy algorithm solves the wrapped models as they
     are. Each gains a block ``meanrisk`` that holds the original objective as ``outcome``.
     """
-    formula = ExpectedExcess(weight, target)._formula()
+    formula = formula_of(ExpectedExcess(weight, target))
 
     @functools.wraps(scenario_creator)
     def creator(name: str, *args: Any, **kwargs: Any) -> Any:

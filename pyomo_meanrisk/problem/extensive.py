@@ -15,7 +15,7 @@ from ..measures.linear import linearize
 from . import pyomo_forms
 from .family import Family, is_first_stage_row
 from .outline import Box
-from .problem import Problem
+from .problem import Problem, source_of
 from .program import Program, entry_rows
 
 
@@ -118,7 +118,8 @@ def extensive_form(problem: Problem, measure: Measure) -> Any:
     The model has the first stage in ``x[name]``, each scenario's variables in
     ``scenario[name].y[name]``, the block ``risk`` and the objective ``objective``.
     """
-    outline, source = problem._outline, problem._source
+    source = source_of(problem)
+    outline = source.outline
     sign, first = outline.sign, len(outline.first_stage)
     model = pyo.ConcreteModel("extensive form")
     reading = source.read(range(len(source.names)))

@@ -1,12 +1,12 @@
 """What all scenarios have in common, found without holding them all."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common import Flags, Floats
+from .._common import Flags, Floats, InputError, finite_number, some_of
 from .program import INTEGRALITY, Program
 
 _MOST_BITS = 17
@@ -74,6 +74,33 @@ class Outline:
         """A scenario's program over the common first stage."""
         integer = np.concatenate([self.integer, program.integer[len(self.integer) :]])
         return replace(program, integer=integer).within(*self.box)
+
+    def decision(self, given: Any) -> Floats:
+        """A decision by variable name, or a result that has one, as a vector.
+
+        Supplementary variables may be left out, and are NaN then.
+        """
+        decision, names = getattr(given, "first_stage", given), self.first_stage
+        if not isinstance(decision, Mapping):
+            raise InputError(
+                f"A decision maps first-stage variable names to values, got {given!r}."
+            )
+        values = {getattr(key, "name", key): value for key, value in decision.items()}
+        known = set(names)
+        if unknown := [name for name in values if name not in known]:
+            raise InputError(
+                f"The decision has {some_of(unknown)}, but the first-stage variables are "
+                f"{some_of(names)}."
+            )
+        optional = set(self.supplementary)
+        if missing := [name for name in names if name not in values and name not in optional]:
+            raise InputError(f"The decision has no value for {some_of(missing)}.")
+        return np.array(
+            [
+                finite_number(f"The value of {name}", values[name]) if name in values else np.nan
+                for name in names
+            ]
+        )
 
     def snap(self, x: Floats) -> Floats:
         """The nearest point that has whole numbers where it must, and lies in the box."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common import Floats, Integers
+from .._common import Floats, InputError, Integers
 from ..measures import normalize
 from .family import Family
 from .labels import Labels
@@ -41,6 +41,9 @@ class Source(ABC):
     outside_cost: tuple[Floats, float] | None = None
     #: Why a scenario cannot be taken without the others, if it cannot.
     doubt: str | None = None
+    #: The outline and the probabilities. Finding them builds every scenario, which ranks avoid by
+    #: setting what they have found together.
+    survey: tuple[Outline, Floats] | None = None
 
     @abstractmethod
     def heading(self) -> Heading:
@@ -86,14 +89,42 @@ class Source(ABC):
         )
         return model, list(model.y.values())
 
+    def surveyed(self) -> tuple[Outline, Floats]:
+        """The `survey`, made now if need be."""
+        if self.survey is None:
+            reading = self.read(range(len(self.names)))
+            self.survey = reading.outline, probabilities_of(reading.stated, self.names)
+        return self.survey
+
+    @property
+    def outline(self) -> Outline:
+        """The first stage that all scenarios share."""
+        return self.surveyed()[0]
+
+    @property
+    def probabilities(self) -> Floats:
+        """Each scenario's, checked."""
+        return self.surveyed()[1]
+
+    @property
+    def known_sign(self) -> int:
+        """The sign, without building scenarios to learn it: 1 until they are built."""
+        return 1 if self.survey is None else self.survey[0].sign
+
+    def resample(self, size: int, rng: np.random.Generator) -> "Source":
+        """The empirical distribution of `size` independent draws."""
+        if self.doubt is not None:
+            raise InputError(self.doubt)
+        counts = rng.multinomial(size, self.probabilities)
+        drawn = np.flatnonzero(counts)
+        return Subset(self, drawn.tolist(), counts[drawn] / size)
+
 
 class Subset(Source):
     """Some scenarios of another source, with new probabilities, over the same first stage."""
 
-    def __init__(
-        self, source: Source, outline: Outline, indices: list[int], probabilities: Floats
-    ) -> None:
-        self._source, self._outline = source, outline
+    def __init__(self, source: Source, indices: list[int], probabilities: Floats) -> None:
+        self._source, self._outline = source, source.outline
         self._indices, self._probabilities = np.array(indices), probabilities
         self.names = [source.names[j] for j in indices]
         self.outside_cost = source.outside_cost

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..measures import Measure
+from ..measures import Measure, formula_of
 from ..problem import Problem
 from ..results import Result, Snapshot
 from .options import Options, check_arguments
@@ -68,7 +68,7 @@ def solve(
         if method == "hedging":
             return solve_by_hedging(run, measure)
         return run.lead_to_result(
-            measure, lambda: run.solve(run.begin(measure._formula()), measure)
+            measure, lambda: run.solve(run.begin(formula_of(measure)), measure)
         )
 
 

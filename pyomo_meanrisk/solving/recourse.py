@@ -17,7 +17,7 @@ class Recourse:
     def __init__(
         self, crew: Crew, result: Result, kept: Mapping[int, Floats | None], options: Options
     ) -> None:
-        self._source, self._first_stage = crew.problem._source, result.first_stage
+        self._source, self._first_stage = crew.source, result.first_stage
         x = np.array(list(result.first_stage.values()))
         self._values = SecondStageValues(crew, x, kept, options.solver, options.solver_options)
 

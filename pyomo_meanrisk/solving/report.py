@@ -2,7 +2,7 @@
 
 import math
 
-from ..measures import Measure
+from ..measures import Measure, figures_of
 from ..methods import Mark, Search, relative_gap
 from ..results import Result, Snapshot, Table
 from ..subproblems import Pool
@@ -18,15 +18,15 @@ def snapshot(pool: Pool, mark: Mark) -> Snapshot:
 def result_of(search: Search, measure: Measure, status: str) -> Result:
     """The result of a search that has ended."""
     pool, progress, outline = search.pool, search.progress, search.pool.outline
-    last, names = snapshot(pool, progress.mark()), pool.problem._source.names
+    last, names = snapshot(pool, progress.mark()), pool.source.names
     mean = risk = None
     first_stage: dict[str, float] = {}
     scenario_costs: dict[str, float | None] = {}
     if last.objective is not None and (best := progress.best) is not None:
         outcomes = pool.units.outcomes(best.upper[pool.merged])
-        mean, risk, _ = measure._figures(outcomes, pool.probabilities, outline.sign)
+        mean, risk, _ = figures_of(measure, outcomes, pool.probabilities, outline.sign)
         x = best.x * pool.units.first_stage
-        slopes, constant = pool.problem._source.outside_cost or (0 * x, 0.0)
+        slopes, constant = pool.source.outside_cost or (0 * x, 0.0)
         outside = outline.sign * float(slopes @ x + constant)
         mean += outside
         first_stage = dict(zip(outline.first_stage, x.tolist(), strict=True))

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._common import Floats, some_of
 from .._launch import world
-from ..measures import Formula, Measure
+from ..measures import Formula, Measure, formula_of
 from ..methods import (
     Evaluator,
     Form,
@@ -22,7 +22,7 @@ from ..methods import (
     conclude,
     run_method,
 )
-from ..problem import INTEGRALITY, Box, Problem
+from ..problem import INTEGRALITY, Box, Problem, source_of
 from ..results import Result, Snapshot
 from ..subproblems import Clock, Crew, Pool, Request, Stopped, catching_signals, load
 from . import report
@@ -44,7 +44,7 @@ def running(problem: Problem, options: Options) -> Iterator["Run"]:
     clock = Clock(options.time_limit)
     with (
         catching_signals(),
-        Crew(problem, clock, workers=options.workers, comm=comm, **solver) as crew,
+        Crew(source_of(problem), clock, workers=options.workers, comm=comm, **solver) as crew,
     ):
         yield Run(crew, options, comm)
 
@@ -54,7 +54,7 @@ class Run:
 
     def __init__(self, crew: Crew, options: Options, comm: Any) -> None:
         self.crew, self.options, self.comm = crew, options, comm
-        self.problem, self.clock = crew.problem, crew.clock
+        self.source, self.clock = crew.source, crew.clock
         self._kept: Mapping[int, Floats | None] = {}
 
     @cached_property
@@ -81,7 +81,7 @@ class Run:
             try:
                 return function()
             except Stopped:
-                clock, sign = self.clock, self.problem._known_sign()
+                clock, sign = self.clock, self.source.known_sign
                 return report.result_before_start(
                     measure, clock.reason or "interrupted", self.options.method, clock.elapsed, sign
                 )
@@ -119,14 +119,14 @@ class Run:
     def offer_start(self, search: Search) -> None:
         """Offer the user's start, if there is one."""
         start = self.options.start
-        if start is not None and (fault := _offer(search, self.problem._decision(start))[1]):
+        if start is not None and (fault := _offer(search, self.source.outline.decision(start))[1]):
             search.notes.append(f"The start was not used: {fault}")
 
     def evaluate(self, measure: Measure, decision: Any) -> Result:
         """Price one decision."""
-        search = self.begin(measure._formula())
+        search = self.begin(formula_of(measure))
         search.method, search.progress.gap = "evaluate", _EXACT
-        x = self.problem._decision(decision)
+        x = self.source.outline.decision(decision)
 
         def work(search: Search) -> None:
             bound, fault = _offer(search, x)

@@ -5,7 +5,7 @@ from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING
 
 from .._common import InputError, some_of
-from ..measures import Measure
+from ..measures import Measure, formula_of
 from ..methods import Search, wrap_up
 from ..results import Result
 from ..subproblems import Stopped
@@ -26,7 +26,7 @@ def solve_by_hedging(run: Run, measure: Measure) -> Result:
     def prepare() -> Result | None:
         """Returns a result if the problem is settled without the wheel."""
         nonlocal search
-        search = run.begin(measure._formula())
+        search = run.begin(formula_of(measure))
         with suppress(Stopped):
             if _can_hedge(search):
                 run.offer_start(search)
@@ -71,8 +71,8 @@ def setting_of(run: Run, measure: Measure) -> "Setting":
 
     options = run.options
     return Setting(
-        run.problem,
-        measure._formula(),
+        run.source,
+        formula_of(measure),
         options.bound,
         options.gap,
         options.solver,
@@ -105,7 +105,7 @@ def _check_ranks(run: Run) -> None:
             'The hedging method needs MPI. Run pip install ".[mpich]", or ".[mpi]" for your own, '
             f"and then: {command}"
         )
-    size, count = 1 if run.comm is None else run.comm.size, len(run.problem._source.names)
+    size, count = 1 if run.comm is None else run.comm.size, len(run.source.names)
     if size % _CYLINDERS or size > _CYLINDERS * count:
         raise InputError(
             f"The hedging method runs a hub and two spokes, so it needs a multiple of "

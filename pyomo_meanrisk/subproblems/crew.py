@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from ..problem import Problem
+from ..problem import Source
 from .clock import Clock
 from .ranks import Ranks, share_of, share_of_cores
 from .share import Share
@@ -21,7 +21,7 @@ class Crew:
 
     def __init__(
         self,
-        problem: Problem,
+        source: Source,
         clock: Clock,
         *,
         workers: int | None = None,
@@ -30,15 +30,15 @@ class Crew:
         comm: Any = None,
         indices: Sequence[int] | None = None,
     ) -> None:
-        self.problem, self.clock = problem, clock
+        self.source, self.clock = source, clock
         engine = solver_named(solver, clock, solver_options)
         #: The number of ranks.
         self.size = 1 if comm is None else comm.size
         self._ranks = Ranks(comm, clock) if self.size > 1 else None
         if indices is None:
-            indices = share_of(len(problem._source.names), comm.rank if comm else 0, self.size)
+            indices = share_of(len(source.names), comm.rank if comm else 0, self.size)
         #: This process's own part.
-        self.share = Share(problem, indices, clock, engine, workers or share_of_cores(comm))
+        self.share = Share(source, indices, clock, engine, workers or share_of_cores(comm))
         # The BLAS's own threads would spin on the cores that the workers need.
         self._blas = _libraries().limit(limits=1, user_api="blas")
 

@@ -30,15 +30,13 @@ _SUSPECT = 1e6
 
 def load(crew: Crew) -> Pool:
     """Load the scenarios. Call it on the leading rank."""
-    problem = crew.problem
+    source = crew.source
     crew.clock.check()
-    found = crew.run(_Read(problem._source.heading()))
+    found = crew.run(_Read(source.heading()))
     crew.clock.restart()
-    known = problem._survey
+    known = source.survey
     outline = found.outline
-    probabilities = (
-        probabilities_of(found.stated, problem._source.names) if known is None else known[1]
-    )
+    probabilities = probabilities_of(found.stated, source.names) if known is None else known[1]
 
     parts = crew.run(_Scale(outline, probabilities, found.sizes))
     starts = np.cumsum([0, *(len(part.p) for part in parts)]).tolist()
@@ -104,7 +102,7 @@ class _Read(Task[_Found | None, _Found]):
     heading: Heading
 
     def run(self, share: Share) -> _Found | None:
-        source, first = share.problem._source, len(self.heading.first_stage)
+        source, first = share.source, len(self.heading.first_stage)
         source.adopt(self.heading)
         if not share.indices:
             return None
@@ -147,7 +145,7 @@ class _Scale(Task[_Distinct, list[_Distinct]]):
     sizes: Floats
 
     def run(self, share: Share) -> _Distinct:
-        share.problem._survey = self.outline, self.probabilities
+        share.source.survey = self.outline, self.probabilities
         desk, first, indices = share.kept(_desk), len(self.sizes), as_array(share.indices)
         merged, count = np.full(len(self.probabilities), -1), 0
         while desk.fitted:
@@ -199,7 +197,7 @@ class _Settle(Task[_Layout, list[_Layout]]):
         ]
         desk.families = []
         share.holding = holding = Holding(
-            share.problem._source, self.outline, families, desk.p, self.start, units, desk.merged
+            share.source, self.outline, families, desk.p, self.start, units, desk.merged
         )
         return _Layout(
             np.diff(holding.group_starts),

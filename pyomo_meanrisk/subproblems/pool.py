@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._common import Floats, Integers
-from ..problem import Outline, Problem, Program
+from ..problem import Outline, Program, Source
 from .clock import Clock
 from .crew import Crew
 from .holding import Units
@@ -48,9 +48,9 @@ class Pool:
     defeated: bool
 
     @property
-    def problem(self) -> Problem:
+    def source(self) -> Source:
         """The problem in the user's own terms."""
-        return self.crew.problem
+        return self.crew.source
 
     @property
     def clock(self) -> Clock:
@@ -74,7 +74,7 @@ class Pool:
 
     def names(self, scenarios: Sequence[int] | Integers) -> list[str]:
         """The names of the user's scenarios that some distinct ones stand for."""
-        names = self.problem._source.names
+        names = self.source.names
         return [names[j] for j in np.flatnonzero(np.isin(self.merged, scenarios)).tolist()]
 
     def run(self, task: Task[Part, Value]) -> Value:

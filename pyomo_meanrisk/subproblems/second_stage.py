@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._common import Floats
+from ..problem import Subset
 from .clock import Clock
 from .crew import Crew
 from .holding import Holding
@@ -27,7 +28,7 @@ class SecondStageValues:
         solver: str,
         solver_options: Mapping[str, Any] | None,
     ) -> None:
-        self._problem, self._x, self._kept = crew.problem, x, kept
+        self._source, self._x, self._kept = crew.source, x, kept
         self._holding: Holding | None = getattr(crew.share, "holding", None)
         self._solver, self._options = solver, solver_options
 
@@ -37,7 +38,7 @@ class SecondStageValues:
         if holding is not None and (j := int(holding.merged[index])) >= 0:
             values = self._kept.get(holding.start + j)
         else:  # Another rank holds it.
-            with Crew(self._problem._subset([index], np.ones(1)), Clock(), workers=1) as crew:
+            with Crew(Subset(self._source, [index], np.ones(1)), Clock(), workers=1) as crew:
                 load(crew)
                 holding, j = crew.share.holding, 0
         if values is None:

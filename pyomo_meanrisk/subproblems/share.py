@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from .._common import InputError, ScenarioError
-from ..problem import Problem
+from ..problem import Source
 from .clock import Clock, Stopped
 from .holding import Holding
 from .solvers import Highs, Solver
@@ -19,9 +19,9 @@ class Share:
     """One process's part of a pool."""
 
     def __init__(
-        self, problem: Problem, indices: Sequence[int], clock: Clock, solver: Solver, threads: int
+        self, source: Source, indices: Sequence[int], clock: Clock, solver: Solver, threads: int
     ) -> None:
-        self.problem, self.indices, self.clock, self.solver = problem, indices, clock, solver
+        self.source, self.indices, self.clock, self.solver = source, indices, clock, solver
         #: Cuts need duals and warm starts, which not every Pyomo interface has.
         self.highs = solver if isinstance(solver, Highs) else Highs(clock)
         self.workers = Workers(threads, clock, self.highs.cancel)

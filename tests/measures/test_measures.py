@@ -8,6 +8,7 @@ from random_problems import Mixed, true_objective
 from scipy.optimize import linprog
 
 import pyomo_meanrisk as mr
+from pyomo_meanrisk.measures import formula_of
 from pyomo_meanrisk.measures.linear import linearize
 
 ALL = [
@@ -46,7 +47,7 @@ class TestEveryMeasure:
 
     def test_linearization_has_the_same_value(self, measure):
         for f, p, _ in distributions(15):
-            lp = linearize(measure._formula(), p)
+            lp = linearize(formula_of(measure), p)
             rows, bounds = lp.matrix.toarray(), np.column_stack([lp.lower, lp.upper])
             bounds[: len(f)] = f[:, None]
             equal = lp.row_upper == 0
@@ -56,7 +57,7 @@ class TestEveryMeasure:
             assert best.fun == pytest.approx(true_objective(measure, f, p), abs=1e-7)
 
     def test_any_projected_weights_give_a_lower_bound(self, measure):
-        formula = measure._formula()
+        formula = formula_of(measure)
         for f, p, rng in distributions():
             weights = [hinge.project(rng.normal(0, 1, len(p)), p) for hinge in formula.hinges]
             q, constant = formula.minorant(weights, p)
@@ -65,7 +66,7 @@ class TestEveryMeasure:
             assert q @ f + constant == pytest.approx(true_objective(measure, f, p), abs=1e-9)
 
     def test_lemma_4_1(self, measure):
-        formula = measure._formula()
+        formula = formula_of(measure)
         for f, p, rng in distributions():
             middle = formula.wait_and_see_bound(p @ f - rng.integers(0, 5)).value(f, p)
             assert formula.expectation_bound().value(f, p) <= middle + 1e-9
@@ -94,7 +95,7 @@ def test_the_wait_and_see_bound_is_the_middle_of_26():
     for f, p, rng in distributions():
         w, eta = rng.uniform(), p @ f - 1
         expected = (1 - w) * (p @ f) + w * (p @ np.maximum(f - eta, 0)) + w * eta
-        assert mr.Semideviation(w)._formula().wait_and_see_bound(eta).value(f, p) == pytest.approx(
+        assert formula_of(mr.Semideviation(w)).wait_and_see_bound(eta).value(f, p) == pytest.approx(
             expected
         )
 

@@ -10,6 +10,7 @@ import pytest
 from launching import ROOT
 
 import pyomo_meanrisk as mr
+from pyomo_meanrisk.problem import source_of
 
 SUFFIXES = ("cor", "tim", "sto")
 CLEAN = {s: (ROOT / f"examples/newsvendor/newsvendor.{s}").read_text() for s in SUFFIXES}
@@ -74,7 +75,7 @@ def read(tmp_path):
 
 
 def programs(problem):
-    return [problem._source.program(j) for j in range(len(problem.scenarios))]
+    return [source_of(problem).program(j) for j in range(len(problem.scenarios))]
 
 
 def assert_is_the_stall(problem):

@@ -24,7 +24,7 @@ def hub_dict(
     denouement: Callable[..., Any] | None = None,
 ) -> dict[str, Any]:
     """The progressive hedging hub."""
-    lower, upper = setting.problem._outline.box
+    lower, upper = setting.source.outline.box
     narrowest = float(np.min(upper - lower, where=upper > lower, initial=100))
     arguments = _arguments(setting)
     arguments["options"] |= {
@@ -81,6 +81,6 @@ def _arguments(setting: Setting) -> dict[str, Any]:
     }
     return {
         "options": options,
-        "all_scenario_names": list(setting.problem.scenarios),
+        "all_scenario_names": list(setting.source.names),
         "scenario_creator": setting.scenario_creator,
     }

@@ -91,14 +91,14 @@ class RiskAdjustment(Extension):
     def __init__(self, ph: Any) -> None:
         super().__init__(ph)
         self._setting: Setting = ph.options[KEY]
-        problem, formula = self._setting.problem, self._setting.formula
-        self._p, self._sign = problem._probabilities, problem._outline.sign
+        source, formula = self._setting.source, self._setting.formula
+        self._p, self._sign = source.probabilities, source.outline.sign
         self._coupled = Formula(formula.mean, formula.coupled)
         self._weights = [hinge.project(0 * self._p, self._p) for hinge in formula.coupled]
         self._previous: Floats | None = None
         self._blocks = [reweigh(model, formula.targets) for model in ph.local_scenarios.values()]
-        if problem._source.outside_cost is not None:
-            slopes = self._sign * problem._source.outside_cost[0]
+        if source.outside_cost is not None:
+            slopes = self._sign * source.outside_cost[0]
             for name, model in ph.local_scenarios.items():
                 first_stage = model._mpisppy_node_list[0].nonant_vardata_list
                 ph.saved_objectives[name].expr += pyomo_forms.linear(slopes, first_stage)
@@ -143,7 +143,7 @@ class RiskAdjustment(Extension):
         scenarios = list(self.opt.local_scenarios.values())
         own = [[v.value for v in s._mpisppy_data.nonant_indices.values()] for s in scenarios]
         x = np.concatenate(self.opt.mpicomm.allgather(own))
-        scales = scales_of(self._setting.problem._outline.box, x, self._p, costs, self._p)
+        scales = scales_of(self._setting.source.outline.box, x, self._p, costs, self._p)
         rhos = scales.cost / (4 * len(scales.x) * scales.x**2)
         for s in scenarios:
             for key, rho in zip(s._mpisppy_data.nonant_indices, rhos.tolist(), strict=True):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...measures import Formula
-from ...problem import Problem
+from ...problem import Source
 from ...subproblems import Clock
 
 #: The key under which a `Setting` travels in mpi-sppy's options.
@@ -19,7 +19,7 @@ KEY = "meanrisk"
 class Setting:
     """A mean-risk problem whose outline and probabilities this rank knows."""
 
-    problem: Problem
+    source: Source
     formula: Formula
     bound: str
     gap: float
@@ -37,7 +37,7 @@ class Setting:
     @cached_property
     def index(self) -> dict[str, int]:
         """Each scenario's number."""
-        return {name: j for j, name in enumerate(self.problem.scenarios)}
+        return {name: j for j, name in enumerate(self.source.names)}
 
     def local(self, opt: Any) -> list[int]:
         """The numbers of the scenarios that mpi-sppy has given this rank."""
@@ -45,10 +45,10 @@ class Setting:
 
     def scenario_creator(self, name: str) -> Any:
         """A scenario's model, over the common first stage and with its checked probability."""
-        problem, index = self.problem, self.index[name]
-        model, self.recourse[name] = problem._source.model(index)
-        model._mpisppy_probability = float(problem._probabilities[index])
-        root, box = model._mpisppy_node_list[0], problem._outline.box
+        source, index = self.source, self.index[name]
+        model, self.recourse[name] = source.model(index)
+        model._mpisppy_probability = float(source.probabilities[index])
+        root, box = model._mpisppy_node_list[0], source.outline.box
         for variable, lower, upper in zip(root.nonant_vardata_list, *box, strict=True):
             if not variable.fixed:
                 variable.bounds = float(lower), float(upper)

@@ -48,7 +48,7 @@ class _Cylinder:
         self.setting: Setting = spoke.opt.options[KEY]
         setting = self.setting
         self.crew = Crew(
-            setting.problem,
+            setting.source,
             setting.clock.fork(),
             workers=setting.workers,
             solver=setting.solver,
@@ -84,7 +84,7 @@ class _Cylinder:
     def gather(self, values: Floats) -> Floats:
         """Every scenario's row of a buffer from the hub, on the first rank."""
         parts = self._spoke.cylinder_comm.gather(np.array(values))
-        first = len(self.setting.problem._outline.first_stage)
+        first = len(self.setting.source.outline.first_stage)
         return np.concatenate(parts or [values]).reshape(-1, first)
 
     def _heed_hub(self) -> None:
