@@ -10,7 +10,7 @@ from typing import Any
 from .measures import Measure
 from .methods import hedging
 from .problem import Problem
-from .solving import Options, check_arguments, running, setting_of
+from .solving import Options, check_arguments, check_hedgeable, running, setting_of
 
 __all__ = ["Cylinders"]
 
@@ -35,6 +35,7 @@ class Cylinders:
         comm: Any = None,
     ) -> None:
         check_arguments(problem, measure)
+        check_hedgeable(measure)
         options = Options(
             bound=bound,
             gap=gap,

@@ -51,23 +51,33 @@ def tail_mean(f, p, level):
     return min(t + p @ np.maximum(f - t, 0) / (1 - level) for t in f)
 
 
-def true_objective(measure, outcomes, p, sign=1):
-    """The measure from its definition, for costs (sign 1) or profits (sign -1)."""
+def quantile(f, p, level):
+    return min(t for t in f[p > 0] if p[f <= t].sum() >= level - 1e-12)
+
+
+def true_risk(measure, outcomes, p, sign=1, room=0):
+    """The risk from its definition, for costs (sign 1) or profits (sign -1)."""
     f, p = sign * np.asarray(outcomes, dtype=float), np.asarray(p)
     mean = p @ f
     above = p @ np.maximum(f - mean, 0)
-    risk = {
+    return {
         mr.Expectation: lambda: 0,
         mr.CentralDeviation: lambda: p @ np.abs(f - mean),
         mr.Semideviation: lambda: above,
         mr.ExpectedExcess: lambda: p @ np.maximum(f - sign * measure.target, 0),
         mr.CVaR: lambda: tail_mean(f, p, measure.level),
         mr.WorstCase: lambda: f[p > 0].max(),
+        mr.ExcessProbability: lambda: p @ (f > sign * measure.target + room),
+        mr.ValueAtRisk: lambda: quantile(f, p, measure.level),
         Mixed: lambda: (
             (above + tail_mean(f, p, 0.5) - mean) / 2 + p @ np.maximum(f - sign * measure.goal, 0)
         ),
     }[type(measure)]()
-    return sign * (getattr(measure, "mean_weight", 1) * mean + measure.weight * risk)
+
+
+def true_objective(measure, outcomes, p, sign=1, room=0):
+    mean, risk = np.asarray(p) @ outcomes, true_risk(measure, outcomes, p, sign, room)
+    return getattr(measure, "mean_weight", 1) * mean + sign * measure.weight * risk
 
 
 class RandomProblem:

@@ -102,7 +102,7 @@ def _ours(problem: Any, trial: Trial) -> dict[str, Any]:
         "bound": result.bound,
         "chosen": result.method,
         "scenarios": len(result.probabilities),
-        "lps": getattr(result, "_lps", 0),
+        "lps": result._details.lps if trial.python is None else 0,
         "curve": [(mark.seconds, mark.gap) for mark in result.history],
     }
 

@@ -7,7 +7,7 @@ from typing import Any
 from .._common import InputError
 from ..measures import Expectation, Measure, formula_of
 from ..problem import Problem, source_of
-from ..results import Report, Result, Table, number
+from ..results import Report, Result, Table, number, sign_of
 from ..solving import Run, check_arguments, options_for_analysis, running
 from ..subproblems import Stopped
 from ..subproblems.tasks import WaitAndSee
@@ -32,7 +32,7 @@ class Comparison(Report):
         result, neutral = self.results[label], self.results[RISK_NEUTRAL]
         if result.mean is None or neutral.mean is None:
             return None
-        return result._sign * (result.mean - neutral.mean) + 0.0
+        return sign_of(result) * (result.mean - neutral.mean) + 0.0
 
     def dominated_by(self, label: str) -> list[str]:
         """The decisions that strictly dominate this one, to second order."""

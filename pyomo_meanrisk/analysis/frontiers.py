@@ -107,7 +107,8 @@ def frontier(
     max_weight : float, optional
         By default the end of the measure's range, which may be infinite.
     **options
-        Those of `solve`. The `gap` is 1e-6 unless given, and `time_limit` is for the whole.
+        Those of `solve`, `limits` among them. The `gap` is 1e-6 unless given, and `time_limit`
+        is for the whole.
     """
     measure = _instance(measure, options)
     check_arguments(problem, measure)

@@ -10,9 +10,19 @@ from typing import Any
 from pyomo.core.base.block import declare_custom_block
 
 from .._common import InputError
-from ..measures import CentralDeviation, CVaR, ExpectedExcess, Measure, Semideviation, WorstCase
+from ..measures import (
+    CentralDeviation,
+    CVaR,
+    ExcessProbability,
+    ExpectedExcess,
+    Measure,
+    Semideviation,
+    ValueAtRisk,
+    WorstCase,
+)
 from . import arguments
-from .data import RiskBlockBase
+from .data import RiskBlockBase, state
+from .linearization import linearize
 from .parameters import number_of
 
 _DISTRIBUTION = ("cost", "profit", "probability", "scenarios")
@@ -30,17 +40,25 @@ class _Rule:
             for key, value in self.given.items()
             if key not in _DISTRIBUTION
         }
+        big_m = stated.pop("big_m", None)
         if self.kind is not None:
             numbers = {key: number_of(f"{key}=", value) for key, value in stated.items()}
             measure = self.kind(**numbers)
         elif not isinstance(measure := stated.pop("measure"), Measure):
             raise InputError(f"RiskBlock needs measure= to be a measure, got {measure!r}.")
-        block._assemble(measure, stated, *(self.given.get(name) for name in _DISTRIBUTION))
+        cost, profit, *distribution = map(self.given.get, _DISTRIBUTION)
+        if (cost is None) == (profit is None):
+            raise InputError("A risk block takes exactly one of cost= and profit=.")
+        statement = state(block, measure, 1 if profit is None else -1)
+        statement.add_distribution(cost if profit is None else profit, *distribution)
+        statement.add_parameters(stated)
+        linearize(statement, big_m)
 
 
-def _component(name: str, kind: type[Measure] | None) -> Any:
+def _component(name: str, kind: type[Measure] | None, big_m: bool = False) -> Any:
     """Declare the component `name`, which takes the fields of `kind` as keyword arguments."""
     required = {f.name: f.default is MISSING for f in fields(kind)} if kind else {"measure": True}
+    required |= {"big_m": False} if big_m else {}
 
     def declare(data: type[RiskBlockBase]) -> type[RiskBlockBase]:
         declare_custom_block(name)(data)
@@ -118,6 +136,20 @@ class WorstCaseBlockData(RiskBlockBase):
     """``mean_weight`` · E f + ``weight`` · max f. See `SemideviationBlock`."""
 
 
-@_component("RiskBlock", None)
+@_component("ExcessProbabilityBlock", ExcessProbability, big_m=True)
+class ExcessProbabilityBlockData(RiskBlockBase):
+    """E f + ``weight`` · P(f > ``target``), with a binary a scenario. See `SemideviationBlock`.
+
+    ``big_m`` is the most that a cost can be above the target. Without it, the block derives one
+    from the variables' bounds as they are when it is built.
+    """
+
+
+@_component("ValueAtRiskBlock", ValueAtRisk, big_m=True)
+class ValueAtRiskBlockData(RiskBlockBase):
+    """``mean_weight`` · E f + ``weight`` · VaR at ``level``. See `ExcessProbabilityBlock`."""
+
+
+@_component("RiskBlock", None, big_m=True)
 class RiskBlockData(RiskBlockBase):
     """Any ``measure=``, one of your own included. See `SemideviationBlock`."""

@@ -1,8 +1,8 @@
 """A block's numbers: they can be set on the block, and follow the model's mutable Params."""
 
 import sys
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import pyomo.environ as pyo
@@ -51,14 +51,17 @@ def in_units(what: str, given: Any, units: Any) -> Any:
         raise InputError(f"{what} is in {units_of(given)}, but the costs are in {units}.") from None
 
 
-def add_parameter(block: Any, name: str, given: Any, units: Any) -> None:
+def add_parameter(
+    block: Any, name: str, given: Any, units: Any, check: Callable[[Any, Any], bool] | None = None
+) -> None:
     """Add one of the measure's parameters. Expressions get it from `stock_component`."""
-    if _changes(given):
+    if changes(given):
         block.add_component(f"_{name}", inner := pyo.Expression(expr=in_units(name, given, units)))
-        block.add_component(name, Follower(expr=inner))
+        block.add_component(name, follower := Follower(expr=inner))
+        follower.check = check
     else:
         value = float(pyo.value(in_units(name, given, units)))
-        options = {"within": pyo.Any, "validate": _Check(name), "units": units}
+        options = {"within": pyo.Any, "validate": check or _Check(name), "units": units}
         block.add_component(name, pyo.Param(mutable=True, initialize=value, **options))
 
 
@@ -74,12 +77,14 @@ class Follower(ScalarExpression):
     It is read and set like the Param that a block has for a plain number.
     """
 
+    check: Any = None
+
     def set_value(self, expr: Any) -> None:
         if self.expr is None:  # The call that constructs it.
             return super().set_value(expr)
         name, inner = self.local_name, self.expr
         expr = in_units(name, expr, units_of(inner))
-        _Check(name)(self.parent_block(), number_of(name, expr))
+        (self.check or _Check(name))(self.parent_block(), number_of(name, expr))
         return inner.set_value(expr)
 
     value = property(pyo.value, set_value)
@@ -92,7 +97,7 @@ class _Check:
     name: str
 
     def __call__(self, block: Any, value: Any) -> bool:
-        replace(block._measure, **{**block._values(), self.name: value})
+        block._statement.measure_with(**{self.name: value})
         return True
 
 
@@ -100,7 +105,7 @@ def add_probabilities(block: Any, given: Mapping[Any, Any]) -> None:
     """Add ``probability``, and for the block's expressions ``_p`` and its sum ``_total``."""
     values = [_probability(*item) for item in given.items()]
     total = checked_total(values, list(given))
-    if any(map(_changes, given.values())):
+    if any(map(changes, given.values())):
         block._p = pyo.Expression(block.scenarios, initialize=given)
         block._total = pyo.Expression(expr=pyo.quicksum(block._p.values()))
     else:
@@ -108,6 +113,21 @@ def add_probabilities(block: Any, given: Mapping[Any, Any]) -> None:
         block._p = pyo.Param(block.scenarios, initialize=shares, mutable=True)
         block._total = pyo.Param(initialize=1.0, mutable=True)
     block.probability = Probabilities(block.scenarios, default=_current)
+
+
+def shares(block: Any) -> Any:
+    """The probabilities for expressions. They need not sum to 1."""
+    return block._p
+
+
+def total_probability(block: Any) -> Any:
+    """Their sum."""
+    return block._total
+
+
+def weighted_sum(block: Any, values: Any) -> Any:
+    """Values by scenario, weighted by the `shares`."""
+    return pyo.quicksum(p * values[key] for key, p in block._p.items())
 
 
 class Probabilities(IndexedParam):
@@ -145,7 +165,7 @@ def _probability(key: Any, given: Any) -> float:
     return finite_number(what, number_of(what, given))
 
 
-def _changes(given: Any) -> bool:
+def changes(given: Any) -> bool:
     """Whether `given` holds a mutable Param, or a named expression, which can be set as well."""
     return _is_pyomo(given) and (
         given.is_potentially_variable() or any(True for _ in identify_mutable_parameters(given))

@@ -13,7 +13,15 @@ from .._launch import leads, world
 from ..analysis import require_matplotlib
 from ..measures import MEASURES
 from ..problem import source_of
-from ..results import Report, Result, check_writable, read_decision, replacing, write_solution
+from ..results import (
+    Report,
+    Result,
+    check_writable,
+    details_of,
+    read_decision,
+    replacing,
+    write_solution,
+)
 from ..solving import Options
 from ..subproblems import agreed, share_of
 from . import sources
@@ -22,7 +30,7 @@ from .display import showing_progress
 _PARAMETERS = ("weight", "target", "level", "mean_weight")
 _OPTIONS = (
     *("method", "bound", "gap", "time_limit", "node_limit", "workers", "solver", "solver_options"),
-    *("default_rho", "max_iterations"),
+    *("default_rho", "max_iterations", "limits"),
 )
 
 
@@ -83,10 +91,10 @@ class Job:
                 steps.append(lambda: outcome.table().to_csv(files["csv"]))
             if (
                 isinstance(outcome, Result)
-                and len(outcome._steps) > 1
+                and len(details_of(outcome).steps) > 1
                 and not self._arguments.quiet
             ):
-                steps.append(lambda: print(f"\n{outcome._steps}\n"))
+                steps.append(lambda: print(f"\n{details_of(outcome).steps}\n"))
             steps.append(lambda: print(outcome, flush=True))
             if "plot" in files:
                 steps.append(lambda: _draw(files["plot"], plots))

@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 from .._common import BOUNDS, METHODS, InputError
 from ..measures import MEASURES
+from .limits import parse_limit
 
 _SOURCE = (
     "an SMPS stem, one of its files or its folder; or a Python file or dotted module in "
@@ -136,10 +137,25 @@ def _add_problem(parser: Any, command: str) -> None:
     )
     if command != "frontier":
         group.add_argument("--weight", type=float, metavar="W", help="the weight of the risk")
-    group.add_argument("--target", type=float, metavar="T", help="for expected-excess")
-    group.add_argument("--level", type=float, metavar="L", help="for cvar, such as 0.95")
     group.add_argument(
-        "--mean-weight", type=float, metavar="M", help="for cvar and worst-case; default: 1"
+        "--target", type=float, metavar="T", help="for expected-excess and excess-probability"
+    )
+    group.add_argument(
+        "--level", type=float, metavar="L", help="for cvar and value-at-risk, such as 0.95"
+    )
+    group.add_argument(
+        "--mean-weight",
+        type=float,
+        metavar="M",
+        help="for cvar, value-at-risk and worst-case; default: 1",
+    )
+    group.add_argument(
+        "--limit",
+        dest="limits",
+        type=parse_limit,
+        action="append",
+        metavar="RISK:NAME=VALUE,...",
+        help="cap a risk, as in cvar:level=0.9,at-most=120 or expectation:at-least=50; repeatable",
     )
 
 

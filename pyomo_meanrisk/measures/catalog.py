@@ -1,10 +1,11 @@
 """The measures that ship with the package."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from .._common import InputError, finite_number
+from .jumps import Chance, Quantile
 from .measure import Measure
 from .terms import AboveMean, AboveTarget, Tail, Term
 
@@ -108,6 +109,64 @@ class WorstCase(Measure):
         return [Tail(1.0)]
 
 
+@dataclass(frozen=True)
+class ExcessProbability(Measure):
+    """E f + ``weight`` · P(f > ``target``). A cost that is exactly on the target is no excess.
+
+    The weight is in units of cost. The measure is not convex, and need not respect second-order
+    dominance.
+
+    >>> ExcessProbability(weight=10, target=0).objective([0, 8], [0.75, 0.25])
+    4.5
+    """
+
+    weight: float
+    target: float
+
+    def terms(self) -> Sequence[Term]:
+        return [Chance(self.target)]
+
+
+@dataclass(frozen=True)
+class ValueAtRisk(Measure):
+    """``mean_weight`` · E f + ``weight`` · min{t: P(f ≤ t) ≥ ``level``}.
+
+    A level that is exactly on a step of the distribution gives the lower of the two costs. The
+    measure is not convex, and need not respect second-order dominance.
+
+    >>> [ValueAtRisk(1, level).risk([0, 8], [0.75, 0.25]) for level in (0.75, 0.76)]
+    [0.0, 8.0]
+    """
+
+    weight: float
+    level: float
+    mean_weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not 0 < finite_number("ValueAtRisk level", self.level) <= 1:
+            raise InputError(
+                f"ValueAtRisk level must be above 0 and at most 1, got {self.level}. It is a "
+                "fraction: 0.95 gives the cost that only the worst 5% exceed."
+            )
+        super().__post_init__()
+
+    def terms(self) -> Sequence[Term]:
+        return [Quantile(self.level)]
+
+
+@dataclass(frozen=True)
+class Sum(Measure):
+    """What a model states with several blocks: E f, and their risks, each with its own weight."""
+
+    #: Each risk's weight, and a measure that has that risk.
+    parts: tuple[tuple[float, Measure], ...]
+    mean_weight: float
+    weight: ClassVar[float] = 1.0
+
+    def terms(self) -> Sequence[Term]:
+        return [replace(t, scale=w * t.scale) for w, m in self.parts for t in m.terms()]
+
+
 #: The measures by the names that the command and the result files use.
 MEASURES: dict[str, type[Measure]] = {
     "expectation": Expectation,
@@ -116,4 +175,6 @@ MEASURES: dict[str, type[Measure]] = {
     "expected-excess": ExpectedExcess,
     "cvar": CVaR,
     "worst-case": WorstCase,
+    "excess-probability": ExcessProbability,
+    "value-at-risk": ValueAtRisk,
 }

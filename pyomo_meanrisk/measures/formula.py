@@ -4,12 +4,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from .._common import Floats, np
+from .jumps import Chance, Jump, Quantile
 from .terms import AboveMean, AboveTarget, Hinge, Mean, Term
 
 
 @dataclass(frozen=True)
 class Formula:
-    """``mean`` · E f + the ``hinges`` + ``constant``, for costs f.
+    """``mean`` · E f + the ``hinges`` + ``constant`` + the ``jumps``, for costs f.
 
     >>> formula = Formula.of([Mean(), AboveMean(scale=0.5)])
     >>> formula.value(np.array([0.0, 8.0]), np.array([0.5, 0.5]))
@@ -19,6 +20,7 @@ class Formula:
     mean: float
     hinges: tuple[Hinge, ...] = ()
     constant: float = 0.0
+    jumps: tuple[Jump, ...] = ()
 
     @classmethod
     def of(cls, terms: Iterable[Term], constant: float = 0.0) -> "Formula":
@@ -26,7 +28,42 @@ class Formula:
         terms = list(terms)
         mean = sum(term.scale for term in terms if isinstance(term, Mean))
         hinges = tuple(term for term in terms if isinstance(term, Hinge) and term.scale > 0)
-        return cls(mean, hinges, constant)
+        jumps = tuple(term for term in terms if isinstance(term, Jump) and term.scale > 0)
+        return cls(mean, hinges, constant, jumps)
+
+    def plus(self, other: "Formula", factor: float) -> "Formula":
+        """This and `factor` times `other`, whose terms all stay, and follow this one's."""
+        return Formula(
+            self.mean + factor * other.mean,
+            (*self.hinges, *(replace(h, scale=factor * h.scale) for h in other.hinges)),
+            self.constant + factor * other.constant,
+            (*self.jumps, *(replace(j, scale=factor * j.scale) for j in other.jumps)),
+        )
+
+    @property
+    def nonlinear(self) -> tuple[Hinge | Jump, ...]:
+        """The hinges, and then the jumps."""
+        return (*self.hinges, *self.jumps)
+
+    @property
+    def is_chance(self) -> bool:
+        """Whether it is made of probabilities alone, and so has no unit of cost."""
+        return not (self.mean or self.hinges or self.quantiles) and bool(self.jumps)
+
+    @property
+    def chances(self) -> tuple[Chance, ...]:
+        """The jumps that separate by scenario."""
+        return tuple(j for j in self.jumps if isinstance(j, Chance))
+
+    @property
+    def quantiles(self) -> tuple[Quantile, ...]:
+        """The jumps that do not."""
+        return tuple(j for j in self.jumps if isinstance(j, Quantile))
+
+    @property
+    def separable(self) -> "Formula":
+        """The terms that are sums over the scenarios."""
+        return Formula(self.mean, self.targets, 0.0, self.chances)
 
     @property
     def least_slope(self) -> float:
@@ -51,11 +88,11 @@ class Formula:
             costs = np.where(p > 0, costs, 0.0)
             if not np.isfinite(costs).all():
                 return -np.inf
-        hinges = sum(hinge.value(costs, p) for hinge in self.hinges)
-        return float(self.mean * (p @ costs) + hinges + self.constant)
+        terms = sum(term.value(costs, p) for term in self.nonlinear)
+        return float(self.mean * (p @ costs) + terms + self.constant)
 
     def support(self, costs: Floats, p: Floats) -> tuple[Floats, float]:
-        """Slopes q ≥ 0 and a constant c with q·f + c ≤ objective(f), and equal at `costs`."""
+        """Slopes q ≥ 0 and a constant c with q·f + c ≤ all but the jumps, and equal at `costs`."""
         return self.minorant([hinge.steepest(costs, p) for hinge in self.hinges], p)
 
     def minorant(self, weights: Sequence[Floats], p: Floats) -> tuple[Floats, float]:
@@ -72,16 +109,31 @@ class Formula:
             replace(h, target=sign * h.target / unit - shift) if isinstance(h, AboveTarget) else h
             for h in self.hinges
         )
-        total = self.mean + sum(hinge.price for hinge in hinges)
-        return Formula(self.mean, hinges, self.constant / unit + total * shift)
+        chances = tuple(
+            Chance(sign * c.target / unit - shift, scale=c.scale / unit) for c in self.chances
+        )
+        total = self.mean + sum(h.price for h in hinges) + sum(q.scale for q in self.quantiles)
+        constant = self.constant / unit + total * shift
+        return Formula(self.mean, hinges, constant, (*chances, *self.quantiles))
+
+    def with_slack(self, slack: float) -> "Formula":
+        """The same for costs from a solver, which may miss a target by its tolerance."""
+        chances = (replace(c, slack=slack) for c in self.chances)
+        return replace(self, jumps=(*chances, *self.quantiles))
+
+    def without_quantiles(self, floors: Floats, p: Floats) -> "Formula":
+        """A formula that is not above this one wherever the costs are at least `floors`."""
+        least = sum(quantile.value(floors, p) for quantile in self.quantiles)
+        return replace(self, constant=self.constant + least, jumps=self.chances)
 
     def expectation_bound(self) -> "Formula":
         """The best multiple of E f that is nowhere above this objective."""
-        return Formula(self.mean + sum(hinge.price for hinge in self.hinges), (), self.constant)
+        constant = -np.inf if self.quantiles else self.constant
+        return Formula(self.mean + sum(hinge.price for hinge in self.hinges), (), constant)
 
     def wait_and_see_bound(self, eta: float) -> "Formula":
         """Lemma 4.1: a separable objective that is not above this one wherever E f ≥ `eta`."""
-        terms: list[Term] = [Mean(self.mean), *self.targets]
+        terms: list[Term] = [Mean(self.mean), *self.targets, *self.jumps]
         constant = self.constant
         for hinge in self.coupled:
             terms.append(Mean(hinge.price))

@@ -1,6 +1,7 @@
 """The pieces that every measure is a sum of.
 
-Apart from the mean, each piece is a *hinge* over a threshold t, and has a primal and a dual form::
+Apart from the mean and the `jumps`, each piece is a *hinge* over a threshold t, and has a primal
+and a dual form::
 
     price · t + Σ caps_j · max(f_j − t, 0)   =   the maximum of a linear function of f
                                                  over weights 0 ≤ h_j ≤ caps_j
@@ -12,6 +13,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from .._common import Floats, InputError, finite_number, np
+from .jumps import Jump
 
 
 @dataclass(frozen=True)
@@ -133,4 +135,4 @@ class Tail(Hinge):
         return np.clip(h + high * p, 0, caps)
 
 
-Term = Mean | Hinge
+Term = Mean | Hinge | Jump

@@ -3,13 +3,14 @@
 from .ending import conclude, wrap_up
 from .evaluator import Evaluator
 from .form import Form
-from .objective import NOISE, Objective
+from .objective import NOISE, Evaluation, Objective
 from .plans import run_method
 from .progress import Mark, Progress, relative_gap
 from .search import Memory, Search
 
 __all__ = [
     "NOISE",
+    "Evaluation",
     "Evaluator",
     "Form",
     "Mark",

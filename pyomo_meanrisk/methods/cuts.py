@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._common import Floats, Integers
+from ..measures import Formula
 from ..subproblems.recourse import Bounds
 
 #: The most cuts of all scenarios together and of each, and the floats that their slopes may take.
@@ -25,6 +26,13 @@ class Highest(NamedTuple):
         mix = sparse.csr_array((weights, self.rows, starts), (len(starts) - 1, len(self.slopes)))
         constants = weights * np.where(weights > 0, self.constants, 0)
         return np.column_stack([mix @ self.slopes, np.add.reduceat(constants, starts[:-1])])
+
+    def plane(self, formula: Formula, p: Floats) -> Floats:
+        """The highest plane here under `formula` less its jumps: slopes, then the constant."""
+        q, constant = formula.support(self.values, p)
+        plane = self.sums(q, np.array([0, len(q)]))[0]
+        plane[-1] += constant
+        return plane
 
 
 class Cuts:

@@ -8,7 +8,6 @@ from .._common import some_of
 from ..subproblems import Stopped
 from ..subproblems.tasks import Faulty
 from .search import Search
-from .steps import at_once
 
 #: Seconds past the end of a run for pricing an incumbent whose recourse may not be optimal.
 _LONGEST_GRACE = 2.0
@@ -52,12 +51,12 @@ def _settle(search: Search) -> None:
     """The extensive form leaves recourse slack where the objective does not press on it."""
     best = search.progress.best
     if best is not None and best.open.any() and search.progress.incumbent > -math.inf:
-        at_once(search.evaluator.completing(best, search.progress))
+        search.evaluator.complete(best, search.progress)
 
 
 def _diagnose(search: Search) -> None:
     progress, pool = search.progress, search.pool
-    if progress.bound == math.inf:
+    if progress.bound == math.inf and not search.objective.caps:
         culprits = pool.names(pool.run(Faulty("infeasible")))
         search.notes.append(
             f"{_scenarios(culprits)} infeasible by itself, whatever the first stage."

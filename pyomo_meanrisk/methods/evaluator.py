@@ -91,6 +91,10 @@ class Evaluator:
         at_once(self.completing(evaluation, progress, unless_hopeless=True))
         return evaluation
 
+    def complete(self, evaluation: Evaluation, progress: Progress) -> None:
+        """Settle all costs of a decision, however it compares, and offer it."""
+        at_once(self.completing(evaluation, progress))
+
     def completing(
         self,
         evaluation: Evaluation,
@@ -111,7 +115,9 @@ class Evaluator:
         exactly = exactly or not self._pool.native  # Only HiGHS heeds a node limit.
         try:
             if not evaluation.relaxed and not hopeless():
-                target = progress.incumbent if unless_hopeless else math.inf
+                target = (
+                    progress.objective.cutoff(progress.incumbent) if unless_hopeless else math.inf
+                )
                 self.relax(evaluation.x, progress.objective, target)
             # A first round that gives up on hard scenarios often rules the decision out, and if
             # not, leaves a run that is cut short with a feasible one.

@@ -1,5 +1,6 @@
 """The whole extensive form, for the solver."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from .steps import Step, Work
 NAME = "extensive"
 #: The least time that is worth a call to a solver that has to start over each time.
 _FIRST_TURN = 5.0
+_BRIEF_TURN = 0.5
 
 
 def steps(search: Search) -> list[Step]:
@@ -27,6 +29,13 @@ def take_over(search: Search, reason: str) -> None:
     search.notes.append(f"Turned to the extensive form because {reason}.")
 
 
+def join(search: Search, reason: str) -> None:
+    """Run beside a decomposition that may not close the gap by itself."""
+    if search.method != "auto" and not search.progress.effort[NAME].seconds:
+        search.steps += steps(search)
+        search.notes.append(f"Ran the extensive form beside {search.method} because {reason}.")
+
+
 def _solve(search: Search) -> Work:
     progress, clock, counted = search.progress, search.pool.clock, 0
 
@@ -37,14 +46,14 @@ def _solve(search: Search) -> Work:
 
     # A solver that cannot be paused gets ever longer turns, if there is anything else to run.
     seconds = math.inf if search.pool.native or search.method == NAME else _FIRST_TURN
-    while True:
-        counted, request = (
-            0,
-            replace(to_the_gap(search), node_limit=search.node_limit, seconds=seconds),
-        )
-        yield (job := Job(search, Form.whole_of(search), prove=prove, request=request))
+    for turn in itertools.count():
+        form, counted = Form.whole_of(search), 0
+        # A first incumbent gives the big Ms that a form may lack, and it is far quicker with them.
+        lacks_big_m = form.program.switches is not None and progress.best is None
+        allowed = 4**turn * (min(seconds, _BRIEF_TURN) if lacks_big_m else seconds)
+        request = replace(to_the_gap(search), node_limit=search.node_limit, seconds=allowed)
+        yield (job := Job(search, form, prove=prove, request=request))
         if search.node_limit is not None and job.solution.nodes >= search.node_limit:
             search.hit_limit = True
-        if job.seconds < 0.9 * seconds or clock.stopped:
+        if job.seconds < 0.9 * allowed or clock.stopped:
             return
-        seconds *= 4

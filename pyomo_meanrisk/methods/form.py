@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._common import Floats
-from ..measures.linear import lift
+from ..measures.linear import Range, lift
 from ..problem import Joined
 from ..subproblems.tasks import Gather
 from .objective import Evaluation, Objective
@@ -16,10 +16,13 @@ from .search import Search
 class Form:
     """The extensive form of a search, and the way between its points and decisions."""
 
-    def __init__(self, objective: Objective, joined: Joined, whole: bool) -> None:
+    def __init__(
+        self, objective: Objective, joined: Joined, whole: bool, known: Range | None = None
+    ) -> None:
         #: `whole` says whether it has every scenario.
         self._objective, self.joined, self.whole = objective, joined, whole
-        program = joined.under(objective.formula, objective.p).with_leading_cost(objective.outside)
+        program = joined.under(objective.formula, objective.p, objective.caps, known)
+        program = program.with_leading_cost(objective.outside)
         #: The program's objective is this many times the search's. With very many scenarios, their
         #: probabilities would take the costs down to the solver's tolerances.
         self.scale = 2.0 ** max(math.floor(math.log2(len(objective.p) / 1000)), 0)
@@ -33,12 +36,19 @@ class Form:
         pool, objective = search.pool, search.objective
         chosen = np.ones(len(pool.p), dtype=bool) if p is None else p > 0
         joined = Joined.of(pool.run(Gather(chosen)), pool.outline.box)
-        return cls(objective if p is None else replace(objective, p=p[chosen]), joined, p is None)
+        if p is None:
+            return cls(objective, joined, True, _cost_range(search))
+        known = None if search.memory.floors is None else _cost_range(search)
+        known = known and Range(known.floors[chosen], known.ceilings[chosen])
+        return cls(replace(objective, p=p[chosen]), joined, False, known)
 
     @classmethod
     def whole_of(cls, search: Search) -> "Form":
-        """The form of all scenarios, which is built once a search."""
-        search.form = search.form or cls.of(search)
+        """The form of all scenarios, which is built once a search unless it has big Ms."""
+        if search.form is None:
+            search.form = cls.of(search)
+        elif not search.objective.is_convex:
+            search.form = cls(search.objective, search.form.joined, True, _cost_range(search))
         return search.form
 
     def evaluation(self, z: Floats) -> Evaluation | None:
@@ -59,5 +69,13 @@ class Form:
         if len(parts) < count:
             return None
         z = np.concatenate([evaluation.x, *parts])
-        own = lift(objective.formula, self.joined.scenario_costs(z), objective.p)[count:]
-        return np.concatenate([z, own])
+        own = lift(objective.formula, self.joined.scenario_costs(z), objective.p, objective.caps)
+        return np.concatenate([z, own[count:]])
+
+
+def _cost_range(search: Search) -> Range | None:
+    """What the big Ms of the jumps rest on."""
+    if search.objective.is_convex:
+        return None
+    box, incumbent = search.pool.outline.box, search.progress.incumbent
+    return search.objective.cost_range(box, search.floors(), incumbent)

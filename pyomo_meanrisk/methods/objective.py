@@ -1,11 +1,16 @@
 """What a search minimizes, and what it knows of one decision."""
 
+import math
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._common import Flags, Floats, Integers
-from ..measures import Formula
+from ..measures import Cap, Formula, Limit
+from ..measures.linear import Range
+from ..problem import FEASIBILITY, Box
 from ..subproblems import Pool
 
 #: Solvers cannot tell objectives apart that are closer than this, in the pool's units.
@@ -14,35 +19,87 @@ NOISE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """A formula of the scenario costs, plus a first-stage cost outside it."""
+    """A formula of the scenario costs, plus a first-stage cost outside it; +inf beyond a cap."""
 
     formula: Formula
     p: Floats
     outside: Floats
+    caps: tuple[Cap, ...] = ()
+    #: With a finite penalty, each cap costs that much a unit from a `margin` before its limit on.
+    penalty: float = math.inf
+    margin: float = 0.0
 
     @classmethod
-    def of(cls, pool: Pool, formula: Formula, with_outside_cost: bool = True) -> "Objective":
-        """The user's `formula` in the pool's sign and units."""
+    def of(
+        cls,
+        pool: Pool,
+        formula: Formula,
+        with_outside_cost: bool = True,
+        limits: Sequence[Limit] = (),
+    ) -> "Objective":
+        """The user's `formula` and `limits` in the pool's sign and units."""
         units, outside, constant = pool.units, np.zeros(len(pool.outline.integer)), 0.0
         if with_outside_cost and pool.source.outside_cost is not None:
             outside, constant = pool.source.outside_cost
         formula = replace(formula, constant=formula.constant + constant)
+        scale = units.sign, units.cost, units.shift
         return cls(
-            formula.in_units(units.sign, units.cost, units.shift),
+            formula.in_units(*scale).with_slack(FEASIBILITY),
             pool.p,
             outside * units.first_stage / units.cost,
+            tuple(Cap.of(limit, *scale, FEASIBILITY) for limit in limits),
         )
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """Its own, and those of the caps."""
+        return [self.formula, *(cap.formula for cap in self.caps)]
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether it has no jump as a function of the costs, other than at a convex limit."""
+        return not any(formula.jumps for formula in self.formulas)
 
     def value(self, x: Floats, costs: Floats) -> float:
         """The objective. Being monotone, it turns bounds on the costs into bounds on itself."""
-        return self.formula.value(costs, self.p) + float(self.outside @ x)
+        value = self.formula.value(costs, self.p) + float(self.outside @ x)
+        if self.penalty < math.inf:
+            return value + self.penalty * self.excess(costs, self.margin)
+        return math.inf if self.breaks_a_cap(costs) else value
+
+    def breaks_a_cap(self, costs: Floats) -> bool:
+        """Whether these costs, and so any higher ones, are beyond a limit."""
+        return any(cap.is_broken(costs, self.p) for cap in self.caps)
+
+    def excess(self, costs: Floats, margin: float = 0.0) -> float:
+        """How far these costs are beyond the limits, in all."""
+        return sum(max(cap.excess(costs, self.p) + margin, 0) for cap in self.caps)
+
+    def least(self, box: Box, floors: Floats) -> float:
+        """A bound on the decisions in `box`, none of which has a cost below `floors`."""
+        corner = np.select([self.outside > 0, self.outside < 0], [box.lower, box.upper])
+        return self.value(corner, floors)
+
+    def cost_range(self, box: Box, floors: Floats, incumbent: float) -> Range:
+        """No decision that is as good as the incumbent has a cost that alone would spoil that."""
+        floors = np.where(floors < math.inf, floors, -math.inf)
+        room, slopes = incumbent - self.least(box, floors), self.formula.least_slope * self.p
+        ceilings, steep = np.full(len(floors), math.inf), slopes > 1e-12
+        if 0 <= room < math.inf:
+            room += 1000 * NOISE + 1e-6 * abs(incumbent)
+            ceilings[steep] = floors[steep] + room / slopes[steep]
+        return Range(floors - 1e-9 * np.abs(floors), ceilings)
+
+    def cutoff(self, incumbent: float) -> float:
+        """The value that rules a decision out. With caps, one can be without an incumbent."""
+        return min(incumbent, sys.float_info.max) if self.caps else incumbent
 
     def weights(self, costs: Floats) -> Floats:
         """How much each scenario matters at these costs. None is quite without weight."""
         floor = 0.1 * np.maximum(self.p, 1e-3 / len(self.p))
         if not np.isfinite(costs).all():
             return floor
-        return floor + self.formula.support(costs, self.p)[0]
+        return sum((formula.support(costs, self.p)[0] for formula in self.formulas), floor)
 
 
 @dataclass(eq=False)

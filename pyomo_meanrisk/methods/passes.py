@@ -80,7 +80,7 @@ class Passes:
         enough = sample if made.value > -math.inf else count
         try:
             while (
-                made.value < target
+                (made.value < target or target == math.inf)
                 and not made.finished
                 and not enough <= made.solved.sum() <= count / 2
             ):

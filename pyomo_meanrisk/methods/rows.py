@@ -6,12 +6,18 @@ import numpy as np
 from scipy import sparse
 
 from .._common import Floats
-from ..problem import Program
+from ..problem import Box, Program
 from ..subproblems import Pool
 from .cuts import Cuts
 
 #: What is left of a slope that should be 0, relative to the largest.
 _ROUNDING = 1e-11
+
+
+def exclusion(box: Box, x: Floats) -> Floats:
+    """The row  slopes·x + constant ≤ 0, with its constant last, that only the binary `x` breaks."""
+    signs = np.where(box.lower == box.upper, 0, np.where(x == box.upper, 1.0, -1.0))
+    return np.append(signs, 1 - signs @ x)
 
 
 class Rows:
@@ -48,9 +54,8 @@ class Rows:
 
     def exclude(self, x: Floats) -> None:
         """Cut off one binary decision."""
-        lower, upper = self._outline.box
-        signs = np.where(lower == upper, 0, np.where(x == upper, -1.0, 1.0))
-        self.add(signs[None], np.array([1 + signs @ x]), lasting=True)
+        cut = exclusion(self._outline.box, x)
+        self.add(-cut[None, :-1], cut[-1:], lasting=True)
 
     def age(self, patience: int) -> None:
         """Count the last solve against the rows that it left slack, and drop the stale ones."""

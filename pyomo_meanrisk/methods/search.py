@@ -10,6 +10,7 @@ import numpy as np
 from .._common import Floats
 from ..problem import Program
 from ..subproblems import Pool
+from ..subproblems.tasks import Propose
 from .evaluator import Evaluator
 from .objective import Evaluation, Objective
 from .passes import Pass
@@ -104,6 +105,13 @@ class Search:
         return progress.incumbent - made.value > 0.2 * min(
             progress.incumbent - progress.bound, abs(progress.incumbent)
         )
+
+    def floors(self) -> Floats:
+        """Bounds on the scenario costs of any decision, from each one's LP alone."""
+        if self.memory.floors is None:
+            everyone = np.ones(len(self.pool.p), dtype=bool)
+            self.memory.floors = self.pool.run(Propose(self.pool.outline.box, everyone)).values
+        return self.memory.floors
 
     def recall(self) -> None:
         """Offer the best decision that earlier searches have priced."""

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
+from ..subproblems import Clock
+
 
 class Background(ABC):
     """A long solver call on a worker of its own."""
@@ -33,6 +35,12 @@ def at_once(work: Work) -> None:
     """Do all of some work that never waits."""
     for _ in work:
         pass
+
+
+def a_while(clock: Clock) -> Wait:
+    """A condition that holds once the run has gone on for a tenth longer."""
+    later = 1.1 * clock.elapsed + 0.1
+    return lambda: clock.elapsed > later
 
 
 @dataclass(eq=False)

@@ -4,23 +4,25 @@ import heapq
 import itertools
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Generic, TypeVar
 
 from ..problem import Box
 from .search import Search
 
+State = TypeVar("State")
+
 
 @dataclass(eq=False)
-class Node:
+class Node(Generic[State]):
     """A box of decisions, a proven bound on their objectives, and what the method knows of them."""
 
     box: Box
     bound: float = -math.inf
     depth: int = 0
-    state: Any = None
+    state: State | None = None
 
 
-class Tree:
+class Tree(Generic[State]):
     """Keeps the open nodes, and reports the bound that they prove together.
 
     A node that is popped and not branched on keeps counting with its bound, whatever the reason
@@ -29,9 +31,9 @@ class Tree:
 
     def __init__(self, search: Search, method: str) -> None:
         self._search, self._method = search, method
-        self._open: list[tuple[float, int, Node]] = []
+        self._open: list[tuple[float, int, Node[State]]] = []
         self._order = itertools.count(0, -1)
-        self._current: Node | None = None
+        self._current: Node[State] | None = None
         self._left_behind = math.inf
         #: The number of nodes that have been popped.
         self.popped = 0
@@ -42,7 +44,7 @@ class Tree:
         """The bound of the best node that waits."""
         return self._open[0][0] if self._open else math.inf
 
-    def pop_best(self) -> Node | None:
+    def pop_best(self) -> Node[State] | None:
         """The open node with the least bound, or None when the search is over."""
         search = self._search
         if self._current is not None:
@@ -60,7 +62,7 @@ class Tree:
         self._current = heapq.heappop(self._open)[2]
         return self._current
 
-    def raise_bound(self, node: Node, bound: float) -> None:
+    def raise_bound(self, node: Node[State], bound: float) -> None:
         """Note a proven bound for the current node."""
         if bound > node.bound:
             node.bound = bound
@@ -70,17 +72,17 @@ class Tree:
         """Note the bound of decisions that are taken out of the open nodes."""
         self._left_behind = min(self._left_behind, bound)
 
-    def branch(self, node: Node, boxes: tuple[Box, ...], state: Any = None) -> None:
+    def branch(self, node: Node[State], boxes: tuple[Box, ...], state: State | None = None) -> None:
         """Replace the current node by `boxes`, which must cover it. The last is searched first."""
         for box in boxes:
             self._push(replace(node, box=box, depth=node.depth + (len(boxes) > 1), state=state))
         self._current = None
 
-    def put_back(self, node: Node) -> None:
+    def put_back(self, node: Node[State]) -> None:
         """Let the current node wait for its turn again."""
         self.branch(node, (node.box,))
 
-    def _push(self, node: Node) -> None:
+    def _push(self, node: Node[State]) -> None:
         heapq.heappush(self._open, (node.bound, next(self._order), node))
 
     def _report(self) -> None:

@@ -3,8 +3,9 @@
 from . import pyomo_forms
 from .creator import CreatorSource
 from .excess import expected_excess_creator, reweigh
-from .extensive import Joined, extensive_form
+from .extensive import extensive_form
 from .family import Family, average, is_first_stage_row
+from .joined import Joined
 from .labels import Labels
 from .outline import Box, Outline
 from .problem import Problem, source_of

@@ -1,125 +1,34 @@
-"""The extensive form: as one sparse matrix for a solver, or as a Pyomo model for a user."""
+"""The extensive form as a Pyomo model, for a user."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import fields, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy import sparse
 
 from .. import blocks
-from .._common import Floats, Integers
-from ..measures import MEASURES, Formula, Measure
-from ..measures.linear import linearize
+from ..measures import MEASURES, Expectation, Formula, Limit, Measure, Sum, checked_limits, side_of
 from . import pyomo_forms
-from .family import Family, is_first_stage_row
-from .outline import Box
 from .problem import Problem, source_of
 from .program import Program, entry_rows
 
 
-@dataclass(frozen=True, eq=False)
-class Joined:
-    """Scenarios side by side over one first stage, as columns [x, y_1, ..., y_J]."""
-
-    #: The constraints, with no objective yet.
-    program: Program
-    #: Scenario costs are  costs @ z + offsets.
-    costs: sparse.csr_array
-    offsets: Floats
-    #: Where each y_j starts, and where the last one ends.
-    starts: Integers
-
-    @classmethod
-    def of(cls, families: Sequence[Family], box: Box) -> "Joined":
-        """Join the scenarios of some families, with the first stage in `box`.
-
-        A family's rows on the first stage alone are stated once.
-        """
-        first, templates = len(box.lower), [family.template for family in families]
-        widths = [len(template.cost) - first for template in templates]
-        starts = first + np.cumsum(np.append(0, np.repeat(widths, list(map(len, families)))))
-        rows, costs, limits, bounds, offsets = [], [], [], [np.array(box)], []
-        at = 0
-        for family, template in zip(families, templates, strict=True):
-            ks, matrix = np.arange(len(family)), template.matrix
-            shifts, at = starts[at : at + len(ks), None] - first, at + len(ks)
-            kept = ~is_first_stage_row(family, first) | (ks == 0)[:, None]
-            entries = kept[:, entry_rows(matrix)]
-            columns = (matrix.indices + shifts * (matrix.indices >= first))[entries]
-            lengths = np.broadcast_to(np.diff(matrix.indptr), kept.shape)[kept]
-            rows.append((family.table("entries", ks)[entries], columns, lengths))
-            cost, every = family.table("cost", ks), np.arange(len(template.cost))
-            used = cost != 0
-            costs.append((cost[used], (every + shifts * (every >= first))[used], used.sum(axis=1)))
-            limits.append([family.table(side, ks)[kept] for side in ("row_lower", "row_upper")])
-            sides = (family.table(side, ks)[:, first:].ravel() for side in ("lower", "upper"))
-            bounds.append(np.array(list(sides)))
-            offsets.append(family.table("offset", ks)[:, 0])
-
-        def stack(parts: list[tuple[Floats, Integers, Integers]]) -> sparse.csr_array:
-            data, indices, lengths = (np.concatenate(part) for part in zip(*parts, strict=True))
-            pointers = np.append(0, np.cumsum(lengths)).astype(np.int32)
-            return sparse.csr_array(
-                (data, indices.astype(np.int32), pointers), (len(lengths), starts[-1])
-            )
-
-        whole = (
-            np.tile(t.integer[first:], len(f)) for f, t in zip(families, templates, strict=True)
-        )
-        (row_lower, row_upper), (lower, upper) = np.hstack(limits), np.hstack(bounds)
-        integer = np.concatenate([templates[0].integer[:first], *whole])
-        program = Program(
-            np.zeros(len(lower)), stack(rows), row_lower, row_upper, lower, upper, integer
-        )
-        return cls(program, stack(costs), np.concatenate(offsets), starts)
-
-    def scenario_costs(self, z: Floats) -> Floats:
-        """Each scenario's cost at a point of this program, or of one that extends it."""
-        return self.costs @ z[: self.starts[-1]] + self.offsets
-
-    def with_cost(self, weights: Floats) -> Program:
-        """The program that minimizes a weighted sum of the scenario costs."""
-        return replace(
-            self.program, cost=weights @ self.costs, offset=float(weights @ self.offsets)
-        )
-
-    def under(self, formula: Formula, p: Floats) -> Program:
-        """The program that minimizes `formula`: (17), (19) or (21) for the paper's measures.
-
-        Its further columns are those of `linearize`, after the costs.
-        """
-        if not formula.hinges:
-            base = self.with_cost(formula.mean * p)
-            return replace(base, offset=base.offset + formula.constant)
-        count, base = len(p), self.program
-        risk = linearize(formula, p)
-        on_costs, on_own = risk.matrix[:, :count], risk.matrix[:, count:]
-        constants = on_costs @ self.offsets
-        return replace(
-            base,
-            cost=np.concatenate([risk.cost[:count] @ self.costs, risk.cost[count:]]),
-            offset=float(risk.cost[:count] @ self.offsets + formula.constant),
-            matrix=sparse.block_array(
-                [[base.matrix, None], [on_costs @ self.costs, on_own]], format="csr"
-            ),
-            row_lower=np.concatenate([base.row_lower, -constants]),
-            row_upper=np.concatenate([base.row_upper, risk.row_upper - constants]),
-            lower=np.concatenate([base.lower, risk.lower[count:]]),
-            upper=np.concatenate([base.upper, risk.upper[count:]]),
-            integer=np.concatenate([base.integer, np.zeros(on_own.shape[1], dtype=bool)]),
-        )
-
-
-def extensive_form(problem: Problem, measure: Measure) -> Any:
+def extensive_form(
+    problem: Problem, measure: Measure, *, limits: Iterable[Limit] = (), big_m: float | None = None
+) -> Any:
     """The whole problem as a plain Pyomo model, for any Pyomo solver.
 
     The model has the first stage in ``x[name]``, each scenario's variables in
-    ``scenario[name].y[name]``, the block ``risk`` and the objective ``objective``.
+    ``scenario[name].y[name]``, the block ``risk`` and the objective ``objective``. The k-th of the
+    `limits` is the block ``limit[k].risk`` with the constraint ``limit[k].cap``.
+
+    `big_m` is for the blocks of `ExcessProbability` and `ValueAtRisk`. By default one is derived.
     """
     source = source_of(problem)
-    outline = source.outline
+    outline, limits = source.outline, (*source.limits, *checked_limits(limits))
     sign, first = outline.sign, len(outline.first_stage)
     model = pyo.ConcreteModel("extensive form")
     reading = source.read(range(len(source.names)))
@@ -139,15 +48,87 @@ def extensive_form(problem: Problem, measure: Measure) -> Any:
         outcomes[name] = pyomo_forms.linear(sign * program.cost, columns, sign * program.offset)
 
     given = {"cost" if sign > 0 else "profit": outcomes, "probability": problem.probabilities}
-    name = f"{type(measure).__name__}Block"
-    if type(measure) in MEASURES.values() and hasattr(blocks, name):
-        parameters = {field.name: getattr(measure, field.name) for field in fields(measure)}
-        model.risk = getattr(blocks, name)(**given, **parameters)
-    else:
-        model.risk = blocks.RiskBlock(**given, measure=measure)
+    ends = cache(lambda: _cost_ends([outline.impose(each) for each in programs.values()], first))
+
+    def block_for(measure: Measure) -> Any:
+        formula, name = Formula.of(measure.terms()).in_units(sign), f"{type(measure).__name__}Block"
+        more = {"big_m": big_m or _big_m(formula, *ends())} if formula.jumps else {}
+        if type(measure) in MEASURES.values() and hasattr(blocks, name):
+            parameters = {field.name: getattr(measure, field.name) for field in fields(measure)}
+            return getattr(blocks, name)(**given, **parameters, **more)
+        return blocks.RiskBlock(**given, measure=measure, **more)
+
+    model.risk = block_for(measure)
+    if limits:
+        model.limit = pyo.Block(range(len(limits)))
+    for k, limit in enumerate(limits):
+        model.limit[k].risk = block_for(limit.measure)
+        model.limit[k].cap = pyo.Constraint(expr=_cap(model.limit[k].risk, limit, sign))
     objective = model.risk.objective
     if source.outside_cost is not None:
         coefficients, constant = source.outside_cost
         objective = objective + pyomo_forms.linear(sign * coefficients, x, sign * constant)
     model.objective = pyo.Objective(expr=objective, sense=model.risk.sense)
     return model
+
+
+def _cap(block: Any, limit: Limit, sign: int) -> Any:
+    if side_of(limit, sign) < 0:
+        return block.mean >= limit.at_least
+    whole = isinstance(limit.measure, Expectation | Sum)
+    return (sign * block.objective if whole else block.risk) <= limit.at_most
+
+
+def _big_m(formula: Formula, floor: float, ceiling: float) -> float | None:
+    """None leaves it to the block, which derives one or says why it cannot."""
+    lowest = min([chance.target for chance in formula.chances] + [floor] * len(formula.quantiles))
+    room = max(ceiling - lowest, 0)
+    return 1.001 * room + 1e-6 * max(abs(ceiling), 1) if math.isfinite(room) else None
+
+
+def _cost_ends(programs: Sequence[Program], first: int) -> tuple[float, float]:
+    """No decision has a scenario whose optimal cost is outside these."""
+    floors = [_least(program.relaxed()) for program in programs]
+    ceilings = [
+        min(-_least(replace(p.relaxed(), cost=-p.cost, offset=-p.offset)), _whatever_x(p, first))
+        for p in programs
+    ]
+    return min(floors), max(ceilings)
+
+
+def _whatever_x(program: Program, first: int) -> float:
+    """The cost of a recourse that suits every first stage, at the dearest one; or +inf."""
+    on_x, height = program.matrix[:, :first], len(program.row_lower)
+    box = np.array([program.lower[:first], program.upper[:first]])
+
+    def ends(slopes: Any, columns: Any) -> Any:
+        return np.sort(slopes * np.where(slopes == 0, 0, box[:, columns]), axis=0)
+
+    least, most = (np.bincount(entry_rows(on_x), e, height) for e in ends(on_x.data, on_x.indices))
+    has_recourse = np.diff(program.matrix.indptr) > np.diff(on_x.indptr)
+    floor, ceiling = (has_recourse & np.isfinite(s) for s in (program.row_lower, program.row_upper))
+    lower = np.subtract(program.row_lower, least, out=np.full(height, -np.inf), where=floor)
+    upper = np.subtract(program.row_upper, most, out=np.full(height, np.inf), where=ceiling)
+    if np.isposinf(lower).any() or np.isneginf(upper).any():
+        return math.inf
+    robust = replace(program, row_lower=lower, row_upper=upper).within(*np.zeros((2, first)))
+    found = _solve(robust)
+    dearest = ends(program.cost[:first], slice(None))[1].sum()
+    return math.inf if found.x is None else found.fun + program.offset + dearest
+
+
+def _least(program: Program) -> float:
+    found = _solve(program)
+    return found.fun + program.offset if found.success else -math.inf
+
+
+def _solve(program: Program) -> Any:
+    from scipy.optimize import milp  # Slow to load, and seldom needed.
+
+    return milp(
+        program.cost,
+        integrality=program.integer,
+        bounds=(program.lower, program.upper),
+        constraints=(program.matrix, program.row_lower, program.row_upper),
+        options={"mip_rel_gap": 0.1},
+    )

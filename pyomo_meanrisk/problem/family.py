@@ -189,4 +189,6 @@ def _with_parts(program: Program, parts: dict[str, Floats]) -> Program:
     matrix, entries, offset = program.matrix, parts.pop("entries"), parts.pop("offset")
     if entries is not matrix.data:
         matrix = sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
-    return Program(matrix=matrix, integer=program.integer, offset=float(offset[0]), **parts)
+    return Program(
+        matrix=matrix, integer=program.integer, offset=float(offset[0]), switches=None, **parts
+    )

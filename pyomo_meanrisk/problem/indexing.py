@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 
+from ..blocks import statement_of
+
 
 class _Slot(NamedTuple):
     """A part of a component's index that may name the scenario."""
@@ -24,9 +26,10 @@ class Indexing:
         self._position = {_parts(key): j for j, key in enumerate(block.scenarios)}
         self._widths = {len(key) for key in self._position}
         self._numbered = all(isinstance(part, Number) for key in self._position for part in key)
-        self._sets = {id(known) for known in block._sets}
+        sets = statement_of(block).sets
+        self._sets = set(map(id, sets))
         #: With a Set of its own for the scenarios, a model's other Sets are for something else.
-        self._declared = any(_is_declared(s) and s is not block.scenarios for s in block._sets)
+        self._declared = any(_is_declared(s) and s is not block.scenarios for s in sets)
         self._slots: dict[int, list[_Slot]] = {}
 
     def scenario_of(self, members: Sequence[Any]) -> tuple[int | None, Any]:

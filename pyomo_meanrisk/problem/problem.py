@@ -54,9 +54,10 @@ class Problem:
 
     @classmethod
     def from_model(cls, model: Any, first_stage: Iterable[Any]) -> "Problem":
-        """Split a Pyomo model that holds one risk block into its scenarios.
+        """Split a Pyomo model that holds risk blocks into its scenarios.
 
-        `first_stage` lists the variables that are decided before the scenario is known.
+        `first_stage` lists the variables that are decided before the scenario is known. The
+        model's caps on a risk or a mean hold in every solve of the problem.
         """
         return cls(ModelSource(model, first_stage))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,14 @@ from .._common import Flags, Floats, Integers
 #: How far a row may be off, in units in which its terms are of an ordinary size.
 FEASIBILITY = 2e-6
 INTEGRALITY = 1e-6
+
+
+class Switches(NamedTuple):
+    """Rows that have a lower limit only while their binary column is 0: a big M without the M."""
+
+    rows: Integers
+    columns: Integers
+    limits: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +37,8 @@ class Program:
     upper: Floats
     integer: Flags
     offset: float = 0.0
+    #: These rows are free in `row_lower`, so that whatever ignores them has a relaxation.
+    switches: Switches | None = None
 
     @property
     def size(self) -> int:
@@ -72,13 +83,21 @@ class Program:
 
     def relaxed(self) -> "Program":
         """The LP relaxation."""
-        return replace(self, integer=np.zeros(len(self.cost), dtype=bool))
+        return replace(self, integer=np.zeros(len(self.cost), dtype=bool), switches=None)
 
     def with_integers_fixed(self, z: Floats) -> "Program":
         """The LP that is left when the integer variables keep their values in `z`."""
         whole = self.rounded(z)
         lower, upper = (np.where(self.integer, whole, limit) for limit in (self.lower, self.upper))
-        return replace(self.relaxed(), lower=lower, upper=upper)
+        return replace(self, lower=lower, upper=upper).without_switches().relaxed()
+
+    def without_switches(self) -> "Program":
+        """The relaxation that has only those switched rows whose binary is fixed at 0."""
+        if self.switches is None:
+            return self
+        (rows, columns, limits), row_lower = self.switches, self.row_lower.copy()
+        row_lower[rows] = np.where(self.upper[columns] < 0.5, limits, -np.inf)
+        return replace(self, row_lower=row_lower, switches=None)
 
     def without_objective(self) -> "Program":
         """The program that only asks for a feasible point."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common import Floats, InputError, Integers
-from ..measures import normalize
+from ..measures import Limit, normalize
 from .family import Family
 from .labels import Labels
 from .outline import Box, Outline
@@ -39,6 +39,8 @@ class Source(ABC):
     names: Sequence[str]
     #: Coefficients and constant of a first-stage cost that is outside the measure, to minimize.
     outside_cost: tuple[Floats, float] | None = None
+    #: The caps that a model states in its own constraints. They hold in every solve.
+    limits: tuple[Limit, ...] = ()
     #: Why a scenario cannot be taken without the others, if it cannot.
     doubt: str | None = None
     #: The outline and the probabilities. Finding them builds every scenario, which ranks avoid by
@@ -127,7 +129,7 @@ class Subset(Source):
         self._source, self._outline = source, source.outline
         self._indices, self._probabilities = np.array(indices), probabilities
         self.names = [source.names[j] for j in indices]
-        self.outside_cost = source.outside_cost
+        self.outside_cost, self.limits = source.outside_cost, source.limits
 
     def heading(self) -> Heading:
         return self._source.heading()

@@ -1,5 +1,6 @@
-"""Scenarios from one Pyomo model with a risk block, found from its constraint structure."""
+"""Scenarios from one Pyomo model with risk blocks, found from its constraint structure."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,13 +9,13 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
-from pyomo.core.expr.visitor import replace_expressions
 
 from .._common import Floats, InputError, some_of
-from ..blocks import RiskBlockBase
+from ..blocks import RiskBlockBase, Statement, statement_of
 from . import compiler
 from .compiler import Row
 from .family import Family
+from .goals import GoalReader
 from .labels import Labels, Names
 from .partition import partition
 from .source import Heading, Source
@@ -27,22 +28,29 @@ class ModelSource(Source):
     def __init__(self, model: Any, first_stage: Any) -> None:
         if not model.is_constructed():
             raise InputError("The model is abstract. Call create_instance() first.")
-        self.block = block = _risk_block(model)
-        for edit in block._edits():
-            raise InputError(
-                f"{edit}, so {block.name} no longer states just its measure, and decomposition "
-                "would drop that. Undo it, or give the whole model to a MILP solver."
-            )
-        self.measure, self._probabilities = block.measure, block._probabilities()
+        #: The risk blocks. All are over the same costs, and the first one speaks for them.
+        self.statements = _statements(model)
+        first = self.statements[0]
+        self._probabilities = first.probabilities()
         self.first_stage = list({id(v): v for v in _variables(model, first_stage)}.values())
-        self._heading = Heading(tuple(v.name for v in self.first_stage), block._sign)
-        self.names = [str(key) for key in block.scenarios]
+        self._heading = Heading(tuple(v.name for v in self.first_stage), first.sign)
+        self.names = [str(key) for key in first.block.scenarios]
         if len(set(self.names)) < len(self.names):
-            raise InputError(f"Two scenario keys of {block.name} print the same.")
-        #: The model's objective is `factor` times the problem's.
-        self.factor = self._read_objective(model)
+            raise InputError(f"Two scenario keys of {first.block.name} print the same.")
         with PauseGC():
-            self._split(model)
+            #: Each scenario's cost or profit, as the blocks have it.
+            self.costs = [compiler.linear_row(f, f.expr) for f in first.outcomes.values()]
+            reader = GoalReader(self.statements, self.costs, self.first_stage)
+            for other in self.statements:
+                _check_alike(first, other, self.costs, reader)
+            own = {id(row) for statement in self.statements for row, _ in statement.rows}
+            rows = compiler.constraint_rows(model, skip=own)
+            #: The constraints that cap a risk or a mean.
+            self.caps = [row.component for row in rows if reader.uses_a_block(row)]
+            self.limits = tuple(map(reader.limit, self.caps))
+            self.goal = reader.goal(compiler.active_objective(model), bool(self.limits))
+            self.outside_cost, caps = self.goal.outside_cost, set(map(id, self.caps))
+            self._split(model, [row for row in rows if id(row.component) not in caps])
 
     def heading(self) -> Heading:
         return self._heading
@@ -56,13 +64,9 @@ class ModelSource(Source):
     def labels(self, index: int) -> Labels:
         return self._labels[index]
 
-    def _split(self, model: Any) -> None:
-        block, first_stage = self.block, self.first_stage
-        #: Each scenario's cost or profit, as the block has it.
-        self.costs = [compiler.linear_row(f, f.expr) for f in block._f.values()]
-        rows = compiler.constraint_rows(model, skip={id(row) for row, _ in block._rows})
-        self._refuse_block_variables([*self.costs, *rows])
-        parts, self.doubt = partition(model, block, self.costs, rows, first_stage)
+    def _split(self, model: Any, rows: list[Row]) -> None:
+        first, first_stage = self.statements[0], self.first_stage
+        parts, self.doubt = partition(model, first.block, self.costs, rows, first_stage)
         assembler = compiler.Assembler(model.component_data_objects(pyo.Var), first_stage)
         #: Each scenario's second-stage variables, in the order of its columns.
         self.recourse: list[list[Any]] = []
@@ -71,57 +75,59 @@ class ModelSource(Source):
             self.recourse.append(recourse := assembler.recourse([cost, *part]))
             names = Names.of(recourse, known), Names.of((row.component for row in part), known)
             self._labels.append(Labels(self._heading.first_stage, *names, {}))
-            program = assembler.program(cost, part, recourse, block._sign)
+            program = assembler.program(cost, part, recourse, first.sign)
             self._stock.add(index, program, len(first_stage), tuple(n.kinds() for n in names))
 
-    def _read_objective(self, model: Any) -> float:
-        """Read  factor · block.objective + a first-stage cost, and return the factor."""
-        block, stand_in = self.block, pyo.Var()
-        stand_in.construct()
-        objective = compiler.active_objective(model)
-        expression = replace_expressions(objective.expr, {id(block.objective): stand_in})
-        row = compiler.linear_row(objective, expression)
-        self._refuse_block_variables([row])
-        terms = {id(v): a for v, a in zip(row.variables, row.coefficients, strict=True)}
-        factor = terms.pop(id(stand_in), 0.0)
-        if not factor:
-            raise InputError(f"The objective {objective.name} does not use {block.objective.name}.")
-        if (factor > 0) != (objective.sense == block.sense):
-            raise InputError(
-                f"The objective {objective.name} has the wrong sense: {block.name} holds a "
-                f"{block._f.local_name}, so its objective must be {block.sense.name}d."
-            )
-        early = set(map(id, [*self.first_stage, stand_in]))
-        if later := [v for v in row.variables if id(v) not in early]:
-            raise InputError(
-                f"The objective {objective.name} has the second-stage variable {later[0].name} "
-                f"outside the risk block. Move the term into {block._f.name}, or list the "
-                "variable in first_stage."
-            )
-        if terms or row.constant:
-            scale = block._sign / factor
-            coefficients = np.array([terms.get(id(v), 0.0) for v in self.first_stage])
-            self.outside_cost = scale * coefficients, scale * row.constant
-        return factor
 
-    def _refuse_block_variables(self, rows: Iterable[Row]) -> None:
-        own = {id(variable) for variable, _ in self.block._variables}
-        for row in rows:
-            for variable in row.variables:
-                if id(variable) in own:
-                    raise InputError(
-                        f"{row.component.name} uses {variable.name}, which links all scenarios. "
-                        f"To decompose, use the block only through {self.block.objective.name} "
-                        "in the objective."
-                    )
-
-
-def _risk_block(model: Any) -> RiskBlockBase:
+def _statements(model: Any) -> list[Statement]:
     blocks = [b for b in model.block_data_objects(active=True) if isinstance(b, RiskBlockBase)]
-    if len(blocks) != 1:
-        found = some_of(block.name for block in blocks) or "none"
-        raise InputError(f"The model must hold exactly one active risk block, but holds {found}.")
-    return blocks[0]
+    if not blocks:
+        raise InputError("The model must hold an active risk block, but holds none.")
+    for block in blocks:
+        for edit in statement_of(block).edits():
+            raise InputError(
+                f"{edit}, so {block.name} no longer states just its measure, and decomposition "
+                "would drop that. Undo it, or give the whole model to a MILP solver."
+            )
+    return list(map(statement_of, blocks))
+
+
+def _check_alike(first: Statement, other: Statement, costs: list[Row], reader: GoalReader) -> None:
+    """Refuse a block whose distribution is not that of the `first`, which has these `costs`."""
+    theirs = (
+        {key: compiler.linear_row(f, f.expr) for key, f in other.outcomes.items()}
+        if other is not first
+        else dict(zip(first.outcomes, costs, strict=True))
+    )
+    for row in filter(reader.uses_a_block, theirs.values()):
+        raise InputError(
+            f"{row.component.name} holds another risk block's variables, so the measure is nested. "
+            "Only two stages can be decomposed: give the whole model to a MILP solver."
+        )
+    if other is first:
+        return
+    ours = dict(zip(first.outcomes, costs, strict=True))
+    if ours.keys() != theirs.keys() or first.sign != other.sign:
+        fault = "different scenarios, or a cost and a profit"
+    elif odd := [key for key in ours if not _is_same(ours[key], theirs[key])]:
+        fault = f"different costs in scenario {some_of(odd)}"
+    else:
+        p = dict(zip(theirs, other.probabilities(), strict=True))
+        if np.allclose([p[key] for key in ours], first.probabilities(), rtol=1e-9, atol=0):
+            return
+        fault = "different probabilities"
+    raise InputError(
+        f"{first.block.name} and {other.block.name} have {fault}. Decomposition needs all risk "
+        "blocks over the same costs: deactivate one, or give the whole model to a MILP solver."
+    )
+
+
+def _is_same(one: Row, other: Row) -> bool:
+    ours, theirs = (
+        {0: row.constant, **dict(zip(map(id, row.variables), row.coefficients, strict=True))}
+        for row in (one, other)
+    )
+    return ours.keys() == theirs.keys() and all(math.isclose(ours[k], theirs[k]) for k in ours)
 
 
 def _variables(model: Any, given: Any) -> Iterable[Any]:

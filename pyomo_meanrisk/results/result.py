@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
 from .._common import InputError, some_of
-from ..measures import Measure
+from ..measures import Measure, describe
 from . import storage
 from .files import PathLike
 from .table import Table, number, percent
@@ -27,6 +27,32 @@ class Snapshot(NamedTuple):
             f"{self.seconds:8.1f} s  bound {number(self.bound):>13}  incumbent "
             f"{number(self.objective):>13}  gap {percent(self.gap):>8}  nodes {self.nodes}"
         )
+
+
+class Attained(NamedTuple):
+    """A limit, and the value that the decision gives what it holds."""
+
+    measure: Measure | dict[str, Any]
+    at_most: float | None
+    at_least: float | None
+    #: None without a decision.
+    value: float | None
+
+    def __str__(self) -> str:
+        limit = describe(*self[:3])
+        return limit if self.value is None else f"{limit}: {number(self.value)}"
+
+
+class Details(NamedTuple):
+    """What belongs to the run and not to its result, and is neither compared, saved nor pickled."""
+
+    #: What each step cost and found, and the scenario LPs that were solved.
+    steps: Table = Table((), ())
+    lps: int = 0
+    #: How far above a target a cost may be, and still count as on it.
+    slack: float = 0.0
+    #: The way back to the scenarios.
+    recourse: Any = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,6 +78,8 @@ class Result:
         Both bounds, whenever one of them moved.
     message : str
         What ``auto`` chose and why, or the cause of an infeasibility.
+    limits : tuple
+        For each limit its ``measure``, ``at_most``, ``at_least``, and the attained ``value``.
     """
 
     status: str
@@ -71,12 +99,9 @@ class Result:
     nodes: int
     message: str
     history: tuple[Snapshot, ...]
+    limits: tuple[Attained, ...] = ()
 
-    # Not a field: it belongs to the problem, and is neither compared, saved nor pickled.
-    _recourse: ClassVar[Any] = None
-    #: Likewise: what each step cost and found, and the scenario LPs that the run solved.
-    _steps: ClassVar[Any] = ()
-    _lps: ClassVar[int] = 0
+    _details: ClassVar[Details] = Details()
 
     def recourse(self, scenario: str) -> dict[str, float]:
         """One scenario's second-stage values, by variable name."""
@@ -86,12 +111,12 @@ class Result:
             raise InputError(
                 f"There is no scenario {scenario!r}, only {some_of(self.scenario_costs)}."
             )
-        if self._recourse is None:
+        if self._details.recourse is None:
             raise InputError(
                 "A saved result holds no second-stage values. "
                 "Get them with evaluate(problem, measure, result).recourse(scenario)."
             )
-        return self._recourse(str(scenario))
+        return self._details.recourse(str(scenario))
 
     def table(self) -> Table:
         """The cost distribution: one row a scenario."""
@@ -108,7 +133,9 @@ class Result:
     def load(cls, path: PathLike) -> "Result":
         """Read a result that `save` or the command wrote."""
         values = storage.load(path)
-        return cls(**{**values, "history": tuple(Snapshot(**mark) for mark in values["history"])})
+        values["history"] = tuple(Snapshot(**mark) for mark in values["history"])
+        values["limits"] = tuple(Attained(**limit) for limit in values["limits"])
+        return cls(**values)
 
     def __getstate__(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in fields(self)}
@@ -123,12 +150,8 @@ class Result:
         return figures + message + (self._decision()._repr_html_() if self.first_stage else "")
 
     @property
-    def _sign(self) -> int:
-        return 1 if self.sense == "minimize" else -1
-
-    @property
     def _outcome(self) -> str:
-        return "cost" if self._sign > 0 else "profit"
+        return "cost" if sign_of(self) > 0 else "profit"
 
     def _figures(self) -> list[tuple[str, str]]:
         figures = [("status", self.status), ("measure", f"{self.measure}, {self.sense}d")]
@@ -146,6 +169,7 @@ class Result:
                 ("risk", number(self.risk)),
                 (self._outcome, span),
             ]
+        figures += [("limit", str(limit)) for limit in self.limits]
         nodes = (
             f", {_count(self.nodes, 'iteration' if self.method == 'hedging' else 'node')}"
             if self.nodes
@@ -158,6 +182,22 @@ class Result:
         if len(rows) > 12 and (zeros := sum(value == 0 for _, value in rows)) > 1:
             rows = [*(row for row in rows if row[1] != 0), (f"{zeros} others", 0.0)]
         return Table(("first stage", "value"), rows)
+
+
+def details_of(result: Result) -> Details:
+    """What a run has left with its result."""
+    return result._details
+
+
+def attach(result: Result, **details: Any) -> Result:
+    """Leave some of the `Details` with a result."""
+    object.__setattr__(result, "_details", result._details._replace(**details))
+    return result
+
+
+def sign_of(result: Result) -> int:
+    """1 for costs, and −1 for profits."""
+    return 1 if result.sense == "minimize" else -1
 
 
 def _count(count: int, noun: str) -> str:

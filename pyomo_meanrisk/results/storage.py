@@ -10,7 +10,7 @@ from .._reading import read_bytes
 from ..measures import MEASURES, Measure
 from .files import PathLike, write_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _NUMBER = (int, float)
 _OPTIONAL = (int, float, type(None))
@@ -22,14 +22,21 @@ _TYPES: dict[str, Any] = {
     "seconds": _NUMBER,
     "nodes": int,
     "history": list,
+    "limits": list,
 }
 
 
 def save(path: PathLike, values: dict[str, Any]) -> None:
-    """Write the fields of a result."""
+    """Write the fields of a result, in the oldest version that holds them all."""
     document = {"format_version": FORMAT_VERSION, **values}
     document["measure"] = _describe(values["measure"])
     document["history"] = [mark._asdict() for mark in values["history"]]
+    document["limits"] = [
+        limit._asdict() | {"measure": _describe(limit.measure)} for limit in values["limits"]
+    ]
+    if not document["limits"]:
+        del document["limits"]
+        document["format_version"] = 1
     write_text(
         path, json.dumps(_plain(document), indent=1, ensure_ascii=False, default=repr) + "\n"
     )
@@ -60,13 +67,15 @@ def load(path: PathLike) -> dict[str, Any]:
             f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade pyomo-meanrisk."
         )
+    if version < 2:
+        document["limits"] = []
     for name, kind in _TYPES.items():
         if name not in document or not isinstance(document[name], kind):
             raise InputError(f"{path} is damaged: {name!r} is missing or has the wrong type.")
     values = {name: document[name] for name in _TYPES}
     try:
         return _restore(values)
-    except (KeyError, TypeError, InputError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from None
 
 
@@ -87,10 +96,19 @@ def _restore(values: dict[str, Any]) -> dict[str, Any]:
     ]
     for name in ("first_stage", "scenario_costs", "probabilities"):
         values[name] = values[name] or {}
-    parameters = dict(values["measure"])
-    if kind := MEASURES.get(parameters.pop("name")):
-        values["measure"] = kind(**parameters)
+    values["measure"] = _measure(values["measure"])
+    values["limits"] = [
+        {key: limit[key] for key in ("at_most", "at_least", "value")}
+        | {"measure": _measure(limit["measure"])}
+        for limit in values["limits"]
+    ]
     return values
+
+
+def _measure(described: dict[str, Any]) -> Measure | dict[str, Any]:
+    parameters = dict(described)
+    kind = MEASURES.get(parameters.pop("name"))
+    return kind(**parameters) if kind else described
 
 
 def _describe(measure: Measure | dict[str, Any]) -> dict[str, Any]:

@@ -1,10 +1,11 @@
 """Check options, choose a method, return a `Result`."""
 
 from .api import evaluate, solve
+from .log import Log
 from .models import solve_model
 from .options import Options, check_arguments, check_count, options_for_analysis
-from .run import Log, Run, running
-from .wheel import setting_of
+from .run import Run, running
+from .wheel import check_hedgeable, setting_of
 
 __all__ = [
     "Log",
@@ -12,6 +13,7 @@ __all__ = [
     "Run",
     "check_arguments",
     "check_count",
+    "check_hedgeable",
     "evaluate",
     "options_for_analysis",
     "running",

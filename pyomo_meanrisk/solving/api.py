@@ -1,9 +1,9 @@
 """The two entry points."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from ..measures import Measure, formula_of
+from ..measures import Limit, Measure, formula_of
 from ..problem import Problem
 from ..results import Result, Snapshot
 from .options import Options, check_arguments
@@ -16,6 +16,7 @@ def solve(
     measure: Measure,
     method: str = "auto",
     *,
+    limits: Iterable[Limit] = (),
     bound: str = "risk-adjusted",
     gap: float = 1e-4,
     time_limit: float | None = None,
@@ -39,6 +40,8 @@ def solve(
     Parameters
     ----------
     method : {"auto", "extensive", "dual", "lshaped", "hedging"}
+    limits : list of Limit
+        Caps on risks or on the mean, which the decision has to meet.
     bound : {"risk-adjusted", "wait-and-see", "expectation"}
         The Lagrangian bound of ``dual`` and ``hedging``.
     gap : float
@@ -77,6 +80,7 @@ def evaluate(
     measure: Measure,
     first_stage: Mapping[str, float] | Result,
     *,
+    limits: Iterable[Limit] = (),
     time_limit: float | None = None,
     workers: int | None = None,
     solver: str = "highs",
@@ -86,10 +90,11 @@ def evaluate(
     """Price a decision: fix it, optimize every scenario's recourse, and apply the measure.
 
     The result's ``status`` and ``bound`` speak of this decision alone. It is ``infeasible``, with
-    the cause in ``message``, if the decision breaks a bound or strands a scenario.
+    the cause in ``message``, if the decision breaks a bound or a limit, or strands a scenario.
     """
     check_arguments(problem, measure)
     options = Options(
+        limits=limits,
         time_limit=time_limit,
         workers=workers,
         solver=solver,

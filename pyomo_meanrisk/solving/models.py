@@ -1,10 +1,11 @@
-"""Decompose a model that holds a risk block, and answer as a Pyomo solver does."""
+"""Decompose a model that holds risk blocks, and answer as a Pyomo solver does."""
 
 import math
 from collections.abc import Mapping
 from operator import mul
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr.symbol_map import SymbolMap
@@ -12,8 +13,10 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from .._launch import leads
+from ..blocks import implied_values
+from ..measures import on_targets
 from ..problem import ModelSource, Problem
-from ..results import Result
+from ..results import Result, details_of, sign_of
 from .api import solve
 from .options import Options
 
@@ -34,7 +37,7 @@ def solve_model(
     """Solve `model`, and `load` the solution into it or else leave that in Pyomo's results."""
     Options.of(settings)
     source = ModelSource(model, first_stage)
-    result = solve(Problem(source), source.measure, **settings)
+    result = solve(Problem(source), source.goal.measure, **settings)
     if tee and leads(settings.get("comm")):
         print(result)
     results = _results(model, source, result)
@@ -60,17 +63,23 @@ def _load(values: list[tuple[Any, float]]) -> None:
 
 
 def _values(source: ModelSource, result: Result) -> list[tuple[Any, float]]:
-    """The value of every variable: both stages', and the block's own."""
+    """The value of every variable: both stages', and the blocks' own."""
     values = list(zip(source.first_stage, result.first_stage.values(), strict=True))
     for index, variables in enumerate(source.recourse):
-        values += zip(variables, result._recourse.values(index).tolist(), strict=True)
+        values += zip(variables, details_of(result).recourse.values(index).tolist(), strict=True)
     by_id = {id(variable): value for variable, value in values}
     costs = [
         row.constant
         + sum(map(mul, row.coefficients, map(by_id.__getitem__, map(id, row.variables))))
         for row in source.costs
     ]
-    return [*values, *source.block._implied_values(costs)]
+    outcomes, first, slack = np.array(costs), source.statements[0], details_of(result).slack
+    for statement in source.statements:
+        outcomes = on_targets(outcomes, statement.measure, source.limits, first.sign, slack)
+    by_key = dict(zip(first.outcomes, outcomes.tolist(), strict=True))
+    for statement in source.statements:
+        values += implied_values(statement, np.array([by_key[key] for key in statement.outcomes]))
+    return values
 
 
 def _results(model: Any, source: ModelSource, result: Result) -> SolverResults:
@@ -79,12 +88,11 @@ def _results(model: Any, source: ModelSource, result: Result) -> SolverResults:
     solver.name, solver.wallclock_time = f"meanrisk ({result.method})", result.seconds
     solver.status, solver.termination_condition = _ENDINGS[result.status]
     solver.termination_message = result.message or result.status
-    minimizing = result._sign * source.factor > 0
+    factor = source.goal.factor
+    minimizing = sign_of(result) * factor > 0
     problem.name, problem.sense = model.name, pyo.minimize if minimizing else pyo.maximize
-    found = source.factor * (
-        result._sign * math.inf if result.objective is None else result.objective
-    )
-    bounds = (source.factor * result.bound, found)
+    found = factor * (sign_of(result) * math.inf if result.objective is None else result.objective)
+    bounds = (factor * result.bound, found)
     problem.lower_bound, problem.upper_bound = bounds if minimizing else bounds[::-1]
     return results
 

@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any
 
 from .._common import BOUNDS, METHODS, InputError, finite_number
-from ..measures import Measure
+from ..measures import Measure, checked_limits
 from ..problem import Problem
 from ..results import Snapshot
 
@@ -33,6 +33,7 @@ class Options:
     default_rho: float | None = None
     rho_setter: Callable[..., Any] | None = None
     max_iterations: int | None = None
+    limits: Any = ()
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
@@ -49,6 +50,7 @@ class Options:
         for name, choices in (("method", METHODS), ("bound", BOUNDS)):
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
+        object.__setattr__(self, "limits", checked_limits(self.limits))
         if self.time_limit == math.inf:
             object.__setattr__(self, "time_limit", None)
         for name in ("gap", "time_limit", "default_rho"):

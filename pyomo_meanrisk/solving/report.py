@@ -1,10 +1,14 @@
 """From a search, in the pool's units, to figures in the user's own."""
 
 import math
+from collections.abc import Sequence
 
-from ..measures import Measure, figures_of
-from ..methods import Mark, Search, relative_gap
-from ..results import Result, Snapshot, Table
+import numpy as np
+
+from .._common import Floats
+from ..measures import Limit, Measure, attained, figures_of, on_targets
+from ..methods import Evaluation, Mark, Search, relative_gap
+from ..results import Attained, Result, Snapshot, Table
 from ..subproblems import Pool
 
 
@@ -15,15 +19,41 @@ def snapshot(pool: Pool, mark: Mark) -> Snapshot:
     return Snapshot(mark.seconds, pool.units.to_user(mark.bound), objective, gap, mark.nodes)
 
 
-def result_of(search: Search, measure: Measure, status: str) -> Result:
-    """The result of a search that has ended."""
+def outcomes_of(pool: Pool, costs: Floats, measure: Measure, limits: Sequence[Limit]) -> Floats:
+    """The user's scenarios' costs or profits, from those of the distinct ones."""
+    outcomes = pool.units.outcomes(costs[pool.merged])
+    return on_targets(outcomes, measure, limits, pool.units.sign, pool.units.slack)
+
+
+def limits_of(
+    pool: Pool, evaluation: Evaluation | None, measure: Measure, limits: Sequence[Limit]
+) -> tuple[Attained, ...]:
+    """The limits, each with its value if the decision is priced."""
+    values: list[float | None] = [None] * len(limits)
+    if limits and evaluation is not None and np.isfinite(evaluation.upper[pool.p > 0]).all():
+        outcomes = outcomes_of(pool, evaluation.upper, measure, limits)
+        values = [attained(each, outcomes, pool.probabilities, pool.units.sign) for each in limits]
+    return tuple(
+        Attained(limit.measure, limit.at_most, limit.at_least, value)
+        for limit, value in zip(limits, values, strict=True)
+    )
+
+
+def result_of(
+    search: Search,
+    measure: Measure,
+    limits: Sequence[Limit],
+    status: str,
+    priced: Evaluation | None = None,
+) -> Result:
+    """The result of a search that has ended. A `priced` decision may have been refused."""
     pool, progress, outline = search.pool, search.progress, search.pool.outline
     last, names = snapshot(pool, progress.mark()), pool.source.names
     mean = risk = None
     first_stage: dict[str, float] = {}
     scenario_costs: dict[str, float | None] = {}
     if last.objective is not None and (best := progress.best) is not None:
-        outcomes = pool.units.outcomes(best.upper[pool.merged])
+        outcomes = outcomes_of(pool, best.upper, measure, limits)
         mean, risk, _ = figures_of(measure, outcomes, pool.probabilities, outline.sign)
         x = best.x * pool.units.first_stage
         slopes, constant = pool.source.outside_cost or (0 * x, 0.0)
@@ -54,6 +84,7 @@ def result_of(search: Search, measure: Measure, status: str) -> Result:
         nodes=last.nodes,
         message=" ".join(search.notes),
         history=tuple(history),
+        limits=limits_of(pool, progress.best or priced, measure, limits),
     )
 
 

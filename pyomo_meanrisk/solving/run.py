@@ -1,19 +1,17 @@
 """One call of the library: its clock, signals, pool and progress reports."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, TypeVar
 
-import numpy as np
-
-from .._common import Floats, some_of
+from .._common import BOUNDS, Floats
 from .._launch import world
-from ..measures import Formula, Measure, formula_of
+from ..measures import Formula, Limit, Measure, formula_of
 from ..methods import (
+    Evaluation,
     Evaluator,
-    Form,
     Mark,
     Memory,
     Objective,
@@ -22,15 +20,20 @@ from ..methods import (
     conclude,
     run_method,
 )
-from ..problem import INTEGRALITY, Box, Problem, source_of
-from ..results import Result, Snapshot
-from ..subproblems import Clock, Crew, Pool, Request, Stopped, catching_signals, load
+from ..problem import Problem, source_of
+from ..results import Result, Snapshot, attach
+from ..subproblems import Clock, Crew, Pool, Stopped, catching_signals, load
 from . import report
+from .log import Log
+from .offers import Verdict, offer
 from .options import Options
 from .recourse import Recourse
+from .unmet import explain_limits
 
 #: The gap within which an evaluation counts as exact.
 _EXACT = 1e-7
+#: The gap to which the least value of a limit is found.
+_EXPLAINING = 1e-6
 
 Value = TypeVar("Value")
 Outcome = TypeVar("Outcome", Result, Result | None)
@@ -55,6 +58,7 @@ class Run:
     def __init__(self, crew: Crew, options: Options, comm: Any) -> None:
         self.crew, self.options, self.comm = crew, options, comm
         self.source, self.clock = crew.source, crew.clock
+        self.limits: tuple[Limit, ...] = (*self.source.limits, *options.limits)
         self._kept: Mapping[int, Floats | None] = {}
 
     @cached_property
@@ -91,13 +95,17 @@ class Run:
 
     def with_recourse(self, result: Result) -> Result:
         """Give the result of the last search access to its second-stage values."""
-        recourse = Recourse(self.crew, result, self._kept, self.options)
-        object.__setattr__(result, "_recourse", recourse)
-        return result
+        return attach(result, recourse=Recourse(self.crew, result, self._kept, self.options))
 
-    def begin(self, formula: Formula, with_outside_cost: bool = True) -> Search:
-        """A search for `formula`, under the run's options."""
-        options, objective = self.options, Objective.of(self.pool, formula, with_outside_cost)
+    def begin(
+        self,
+        formula: Formula,
+        with_outside_cost: bool = True,
+        limits: Sequence[Limit] | None = None,
+    ) -> Search:
+        """A search for `formula`, under the run's options and its own or these `limits`."""
+        options, limits = self.options, self.limits if limits is None else limits
+        objective = Objective.of(self.pool, formula, with_outside_cost, limits)
         self.clock.resume()
         progress = Progress(objective, self.clock, options.gap)
         return Search(
@@ -114,37 +122,53 @@ class Run:
 
         with self.reporting(search):
             status = conclude(search, work)
+        if status == "infeasible" and self.limits:
+            search.notes.append(explain_limits(search, self.limits, self._begin_aside))
         return self.finish(search, measure, status)
+
+    def _begin_aside(self, formula: Formula, limits: Sequence[Limit]) -> Search:
+        search = self.begin(formula, with_outside_cost=False, limits=limits)
+        search.method, search.bound, search.node_limit = "auto", BOUNDS[0], None
+        search.progress.gap = min(search.progress.gap, _EXPLAINING)
+        search.recall()
+        return search
 
     def offer_start(self, search: Search) -> None:
         """Offer the user's start, if there is one."""
-        start = self.options.start
-        if start is not None and (fault := _offer(search, self.source.outline.decision(start))[1]):
-            search.notes.append(f"The start was not used: {fault}")
+        if (start := self.options.start) is not None:
+            verdict = offer(search, self.source.outline.decision(start), self.limits)
+            if verdict.fault:
+                search.notes.append(f"The start was not used: {verdict.fault}")
 
     def evaluate(self, measure: Measure, decision: Any) -> Result:
         """Price one decision."""
         search = self.begin(formula_of(measure))
         search.method, search.progress.gap = "evaluate", _EXACT
-        x = self.source.outline.decision(decision)
+        x, verdict = self.source.outline.decision(decision), Verdict(-math.inf)
 
         def work(search: Search) -> None:
-            bound, fault = _offer(search, x)
-            if fault:
-                search.notes.append(f"The decision is infeasible: {fault}")
-            search.progress.prove(bound, search.method)
+            nonlocal verdict
+            if (verdict := offer(search, x, self.limits)).fault:
+                search.notes.append(f"The decision is infeasible: {verdict.fault}")
+            search.progress.prove(verdict.bound, search.method)
 
-        return self.finish(search, measure, conclude(search, work, diagnose=False))
+        status = conclude(search, work, diagnose=False)
+        return self.finish(search, measure, status, verdict.evaluation)
 
-    def finish(self, search: Search, measure: Measure, status: str) -> Result:
+    def finish(
+        self, search: Search, measure: Measure, status: str, priced: Evaluation | None = None
+    ) -> Result:
         """The result of a search that has ended."""
         self._kept = dict(best.recourse) if (best := search.progress.best) else {}
-        result = report.result_of(search, measure, status)
-        object.__setattr__(result, "_lps", search.evaluator.passes.lps)
-        object.__setattr__(result, "_steps", report.steps_of(search))
-        if self.options.tee and len(result._steps):
-            print(f"\n{result._steps}\n", flush=True)
-        return result
+        result, steps = (
+            report.result_of(search, measure, self.limits, status, priced),
+            report.steps_of(search),
+        )
+        if self.options.tee and len(steps):
+            print(f"\n{steps}\n", flush=True)
+        return attach(
+            result, steps=steps, lps=search.evaluator.passes.lps, slack=self.pool.units.slack
+        )
 
     @contextmanager
     def reporting(self, search: Search) -> Iterator[None]:
@@ -167,47 +191,3 @@ class Run:
         with clock.watched_by(tell):
             yield
         tell(0)
-
-
-def _offer(search: Search, decision: Floats) -> tuple[float, str | None]:
-    """Offer a decision of the user's. Returns a bound on its objective, and any fault."""
-    pool, outline = search.pool, search.pool.outline
-    x = decision / pool.units.first_stage
-    nearest = outline.snap(x)
-    room = INTEGRALITY * np.where(outline.integer, 1, np.maximum(np.abs(x), 1))
-    for k in np.flatnonzero(np.abs(x - nearest) > room):
-        fractional = outline.integer[k] and abs(x[k] - nearest[k]) <= 0.5
-        fault = "is not a whole number" if fractional else "is outside its bounds"
-        return math.inf, f"{outline.first_stage[k]} = {decision[k]:g} {fault}."
-    if outline.box.empty:
-        return math.inf, "no value lies within the first stage's bounds."
-    if (free := np.isnan(x)).any():
-        # Supplementary variables that were left out take their best values.
-        form, box = Form.of(search), Box(*(np.where(free, side, nearest) for side in outline.box))
-        solution = pool.solve(form.program.within(*box), Request())
-        if solution.values is not None:
-            search.evaluate(solution.values[: len(x)])
-        fault = "it leaves some scenario no feasible recourse."
-        return solution.bound / form.scale, fault if solution.infeasible else None
-    evaluation = search.evaluate(x)
-    if names := pool.names(np.flatnonzero(np.isposinf(evaluation.lower))):
-        return math.inf, f"it leaves no feasible recourse in scenario {some_of(names)}."
-    return search.least_value(evaluation), None
-
-
-class Log:
-    """Prints progress as plain lines: each new incumbent, and otherwise ever more rarely."""
-
-    def __init__(self) -> None:
-        self._last: Snapshot | None = None
-
-    def __call__(self, now: Snapshot) -> None:
-        last = self._last
-        if last is None:
-            due = now.objective is not None or math.isfinite(now.bound)
-        else:
-            pause = min(max(now.seconds / 5, 1), 60) * (1 if now.bound != last.bound else 5)
-            due = now.objective != last.objective or abs(now.seconds - last.seconds) >= pause
-        if due:
-            self._last = now
-            print(now, flush=True)

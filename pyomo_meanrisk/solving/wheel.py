@@ -5,7 +5,7 @@ from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING
 
 from .._common import InputError, some_of
-from ..measures import Measure, formula_of
+from ..measures import Formula, Measure, formula_of
 from ..methods import Search, wrap_up
 from ..results import Result
 from ..subproblems import Stopped
@@ -20,6 +20,7 @@ _CYLINDERS = 3
 
 def solve_by_hedging(run: Run, measure: Measure) -> Result:
     """Check the scenarios on all ranks, spin the wheel, and report."""
+    check_hedgeable(measure)
     _check_ranks(run)
     search: Search | None = None  # Only the leading rank gets one.
 
@@ -35,6 +36,17 @@ def solve_by_hedging(run: Run, measure: Measure) -> Result:
 
     def finish() -> Result:
         assert search is not None
+        if (
+            run.limits
+            and search.progress.best is None
+            and not run.clock.stopped
+            and not search.hit_limit
+        ):
+            search.method = "dual"
+            search.notes.append(
+                "Turned to dual because hedging found no decision within the limits."
+            )
+            return run.solve(search, measure, "dual")
         return run.finish(search, measure, wrap_up(search))
 
     if (result := run.lead_to_result(measure, prepare)) is not None:
@@ -42,6 +54,15 @@ def solve_by_hedging(run: Run, measure: Measure) -> Result:
     with nullcontext() if search is None else run.reporting(search):
         _spin(run, measure, search)
     return run.with_recourse(run.lead(finish))
+
+
+def check_hedgeable(measure: Measure) -> None:
+    """Refuse a measure that the hub's weights cannot stand for."""
+    if Formula.of(measure.terms()).jumps:
+        raise InputError(
+            f"The hedging method needs a convex measure, and {type(measure).__name__} is not. "
+            "Use auto, dual or lshaped, which also run under mpiexec."
+        )
 
 
 def _spin(run: Run, measure: Measure, search: Search | None) -> None:
@@ -78,6 +99,7 @@ def setting_of(run: Run, measure: Measure) -> "Setting":
         options.solver,
         options.solver_options,
         run.crew.share.workers.count,
+        run.limits,
     )
 
 

@@ -129,6 +129,16 @@ class Clock:
             self._deadline, self.overtime = deadline, False
 
     @contextmanager
+    def at_most(self, seconds: float) -> Iterator[None]:
+        """Stop after `seconds`, if the deadline is not sooner."""
+        deadline = self._deadline
+        self._deadline = min(deadline, time.monotonic() + seconds)
+        try:
+            yield
+        finally:
+            self._deadline = deadline
+
+    @contextmanager
     def watched_by(self, watcher: Callable[[], None]) -> Iterator[None]:
         """Call `watcher` on every check."""
         self.watchers.append(watcher)

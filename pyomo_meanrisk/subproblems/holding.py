@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common import Floats, Integers
-from ..problem import Family, Outline, Program, Source
+from ..problem import FEASIBILITY, Family, Outline, Program, Source
 from ..problem.numerics import Scaled
 
 #: Nonzeros in one Lagrangian group, and the fewest groups to make.
@@ -22,6 +22,11 @@ class Units(NamedTuple):
     cost: float
     shift: float
     first_stage: Floats
+
+    @property
+    def slack(self) -> float:
+        """How far a solver may leave a cost above a target that it is on, in the user's units."""
+        return FEASIBILITY * self.cost
 
     def to_user(self, value: float) -> float:
         """An objective or a bound in the user's sign and units."""

@@ -10,6 +10,7 @@ import random
 import threading
 
 import pytest
+from random_limits import GOALS, LIMITS, LimitedProblem, check_limited
 from random_problems import MEASURES, RandomProblem, check
 
 import pyomo_meanrisk as mr
@@ -37,7 +38,9 @@ STRONG = [run for run in RUNS if run[1] == "risk-adjusted"]
 
 
 def solve_all_ways(case, finishes=True, runs=RUNS, **options):
-    problem, optimum = case.problem(), case.optimum()
+    problem, optimum, verify = case.problem(), case.optimum(), check
+    if isinstance(case, LimitedProblem):
+        options, verify = options | {"limits": case.limits}, check_limited
     for method, bound in runs:
         if method != "lshaped" or case.suits_lshaped:
             result = mr.solve(
@@ -45,7 +48,7 @@ def solve_all_ways(case, finishes=True, runs=RUNS, **options):
             )
             assert result.status != "time_limit", (method, bound)
             try:
-                check(case, result, optimum, gap=GAP if finishes else None)
+                verify(case, result, optimum, gap=GAP if finishes else None)
             except AssertionError as error:
                 raise AssertionError(
                     f"{method}, {bound}: optimum {optimum}, got\n{result}"
@@ -131,6 +134,36 @@ def test_solver_failures_corrupt_nothing(seed, monkeypatch):
 )
 def test_every_measure_in_every_method(measure, kind):
     solve_all_ways(RandomProblem(7, kind, kind == "binary", measure, count=4, plain=True))
+
+
+@pytest.mark.parametrize("seed", SEEDS[::2])
+def test_limits_and_quantiles(seed, monkeypatch):
+    options, case = take_other_paths(seed // 2, monkeypatch), LimitedProblem(seed)
+    runs = STRONG + [RUNS[2 + seed // 8 % 2]] * (seed % 8 == 0)
+    solve_all_ways(case.in_other_units(seed) if seed % 6 == 0 else case, runs=runs, **options)
+
+
+@pytest.mark.parametrize("kind", ["binary", "continuous"])
+@pytest.mark.parametrize(
+    ("goal", "limits"), [*((goal, []) for goal in GOALS[:2]), *(("convex", [c]) for c in LIMITS)]
+)
+def test_every_quantile_measure_and_limit_in_every_method(goal, limits, kind):
+    given = {"kind": kind, "integer_recourse": kind == "binary", "count": 4, "plain": True}
+    solve_all_ways(LimitedProblem(7, goal, limits, **given), runs=STRONG)
+
+
+@pytest.mark.parametrize("seed", SEEDS[::19])
+def test_limits_on_scenarios_that_a_master_groups(seed, monkeypatch):
+    options = take_other_paths(1, monkeypatch)
+    case = LimitedProblem(seed, kind="continuous", integer_recourse=False, count=12)
+    solve_all_ways(case, runs=[("lshaped", "risk-adjusted")], **options)
+
+
+@pytest.mark.parametrize("seed", SEEDS[::14])
+def test_solver_failures_break_no_limit(seed, monkeypatch):
+    options = take_other_paths(seed // 14, monkeypatch)
+    inject_failures(seed, monkeypatch)
+    solve_all_ways(LimitedProblem(seed), finishes=False, runs=STRONG, node_limit=12, **options)
 
 
 @pytest.mark.parametrize("seed", SEEDS[:3])

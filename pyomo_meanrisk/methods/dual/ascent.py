@@ -47,12 +47,12 @@ class Ascent:
             self.scales, self.length = self._measure_spread()
         else:
             _, center, bundle, self.scales, self.length = parent
-            prices, same = (
-                center.prices,
-                (parent.dual.search, parent.dual.formula) == (dual.search, dual.formula),
+            prices, origin = center.prices, dual.origin()
+            same = all(
+                getattr(parent.dual, a) == getattr(dual, a) for a in ("search", "formula", "caps")
             )
-            if len(prices.weights) != len(dual.formula.coupled):
-                prices = prices._replace(weights=dual.origin().weights)
+            if (len(prices.weights), len(prices.tolls)) != (len(origin.weights), len(origin.tolls)):
+                prices = origin._replace(multipliers=prices.multipliers)
             prices = prices if same else dual.admissible(prices)
             self.center = dual(
                 prices, absolute_gap=self._accuracy(0), known=center.proposals if same else None
@@ -85,12 +85,16 @@ class Ascent:
         return True
 
     def proves_infeasible(self) -> bool:
-        """Whether the multipliers, with no costs at all, show that the scenarios cannot agree."""
-        dual = replace(self.dual, formula=Formula(0.0))
-        multipliers = self.center.prices.multipliers
+        """Whether the prices, with no objective at all, show that no decision is feasible."""
+        dual, (multipliers, weights, tolls) = (
+            replace(self.dual, formula=Formula(0.0)),
+            self.center.prices,
+        )
         multipliers = multipliers - np.outer(dual.shares, multipliers.sum(axis=0))
-        size = np.abs(multipliers).sum()
-        return bool(size > 0 and dual(Prices(multipliers / size, ())).bound > 10 * NOISE)
+        if not (size := np.abs(multipliers).sum() + tolls.sum()):
+            return False
+        of_caps = tuple(h / size for h in weights[len(self.dual.formula.coupled) :])
+        return dual(Prices(multipliers / size, of_caps, tolls / size)).bound > 10 * NOISE
 
     def visit(self, prices: Prices, promise: float = 0.0) -> Pass:
         """Evaluate admissible prices, learn from them, and move there if they gain enough."""
@@ -105,7 +109,7 @@ class Ascent:
     def prices_for(self, multipliers: Floats) -> Prices:
         """Admissible prices with multipliers from elsewhere, and the weights that suit them."""
         prices = self.dual.admissible(self.center.prices._replace(multipliers=multipliers))
-        if not prices.weights or not len(self.bundle):
+        if not (prices.weights or len(prices.tolls)) or not len(self.bundle):
             return prices
         pinned = self.scales._replace(x=1e4 * self.scales.x)
         return propose_step(self.bundle, self.dual, prices, pinned, 10 * self.length).prices
@@ -145,7 +149,8 @@ class Ascent:
     def _solve_harder(self, tolerance: float) -> bool:
         """Give the subproblems more nodes, if their own gaps are what holds the bound back."""
         center, dual = self.center, self.dual
-        model = self.bundle.model(dual, center.prices).sum() + dual.formula.constant
+        model = self.bundle.model(dual, center.prices).sum()
+        model += dual.tolled(center.prices.tolls).constant
         if (
             not model - center.bound > 2 * max(tolerance, self._accuracy(tolerance))
             or dual.node_limit >= _MOST_NODES

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ..._common import Flags, Floats, Integers
+from ...measures import Formula
 from ...problem import Box
 from ...subproblems.tasks import Proposals
 from .function import DualFunction, Prices
@@ -58,16 +59,22 @@ class Bundle:
 
     def values(self, dual: DualFunction, prices: Prices) -> Floats:
         """Each cut's subproblem objective at `prices`; for a ray, its rate of change."""
-        pool, formula = dual.search.pool, dual.formula
-        p = by_group(pool.p, pool.group)[self.group]
-        slopes = formula.mean * p + by_group(dual.slopes(prices), pool.group)[self.group]
-        values = (slopes * self.costs).sum(axis=1) + (prices.multipliers[self.group] * self.x).sum(
+        group = dual.search.pool.group
+        slopes = by_group(dual.slopes(prices), group)[self.group]
+        linear = (slopes * self.costs).sum(axis=1) + (prices.multipliers[self.group] * self.x).sum(
             axis=1
         )
+        return linear + self.separable(dual, dual.tolled(prices.tolls))
+
+    def separable(self, dual: DualFunction, formula: Formula) -> Floats:
+        """Each cut's part in the terms of `formula` that separate by scenario."""
+        pool, point = dual.search.pool, ~self.ray[:, None]
+        terms = formula.mean * self.costs
         for hinge in formula.targets:
-            excess = np.maximum(self.costs - hinge.target * ~self.ray[:, None], 0)
-            values += hinge.scale * (p * excess).sum(axis=1)
-        return values
+            terms += hinge.scale * np.maximum(self.costs - hinge.target * point, 0)
+        for chance in formula.chances:
+            terms += chance.scale * chance.exceeded_by(self.costs) * point
+        return (by_group(pool.p, pool.group)[self.group] * terms).sum(axis=1)
 
     def model(self, dual: DualFunction, prices: Prices) -> Floats:
         """Each group's lowest cut at `prices`, which its function is not above."""

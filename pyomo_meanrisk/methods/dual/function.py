@@ -22,6 +22,8 @@ class Prices(NamedTuple):
     multipliers: Floats
     #: Each coupled hinge's weights h by scenario. They make q, the risk-adjusted probabilities.
     weights: tuple[Floats, ...]
+    #: By cap: how many times its formula is added to the objective's.
+    tolls: Floats
 
 
 class Pass(NamedTuple):
@@ -44,11 +46,15 @@ class DualFunction:
     node_limit: int = 1000
     #: Whether the subproblems are only their LP relaxations.
     relaxed: bool = False
+    #: Formulas that no decision in the box has above 0. Like `formula`, they have no quantile.
+    caps: tuple[Formula, ...] = ()
 
-    @property
-    def separable(self) -> Formula:
-        """The part of the formula that stays inside the subproblems."""
-        return Formula(self.formula.mean, self.formula.targets)
+    def tolled(self, tolls: Floats) -> Formula:
+        """The formula with the caps in it. It is no higher wherever they hold."""
+        formula = self.formula
+        for cap, toll in zip(self.caps, tolls.tolist(), strict=True):
+            formula = formula.plus(cap, toll)
+        return formula
 
     @property
     def shares(self) -> Floats:
@@ -61,22 +67,24 @@ class DualFunction:
     def origin(self) -> Prices:
         """No multipliers and even weights: the wait-and-see problem."""
         p, first = self.search.pool.p, len(self.box.lower)
-        weights = tuple(np.zeros(len(p)) for _ in self.formula.coupled)
-        return self.admissible(Prices(np.zeros((len(self.shares), first)), weights))
+        tolls = np.zeros(len(self.caps))
+        weights = tuple(np.zeros(len(p)) for _ in self.tolled(tolls).coupled)
+        return self.admissible(Prices(np.zeros((len(self.shares), first)), weights, tolls))
 
     def admissible(self, prices: Prices) -> Prices:
         """The nearest prices that give a valid bound, whatever produced these."""
-        p, hinges = self.search.pool.p, self.formula.coupled
+        tolls = np.maximum(prices.tolls, 0)
+        p, hinges = self.search.pool.p, self.tolled(tolls).coupled
         excess = prices.multipliers.sum(axis=0) - self.search.objective.outside
         weights = tuple(
             hinge.project(h, p) for hinge, h in zip(hinges, prices.weights, strict=True)
         )
-        return Prices(prices.multipliers - np.outer(self.shares, excess), weights)
+        return Prices(prices.multipliers - np.outer(self.shares, excess), weights, tolls)
 
     def slopes(self, prices: Prices) -> Floats:
         """What the weights add to each scenario's probability."""
         p = self.search.pool.p
-        pairs = zip(self.formula.coupled, prices.weights, strict=True)
+        pairs = zip(self.tolled(prices.tolls).coupled, prices.weights, strict=True)
         return sum((hinge.minorant(h, p)[0] for hinge, h in pairs), np.zeros(len(p)))
 
     def __call__(
@@ -92,12 +100,12 @@ class DualFunction:
         `known` are the answers at the same prices over a larger box. Those that lie in this box
         cannot have changed.
         """
-        pool = self.search.pool
+        pool, formula = self.search.pool, self.tolled(prices.tolls)
         chosen = np.ones(len(self.shares), dtype=bool)
         if known is not None:
             chosen = known.rays | ~self.box.holds(known.x) | np.isneginf(known.bounds)
         common = Subproblem(
-            self.separable,
+            formula.separable,
             self.box,
             gap,
             absolute_gap,
@@ -113,7 +121,7 @@ class DualFunction:
             proposals.costs[chosen[pool.group]] = new.costs
         bounds = proposals.bounds
         total = np.inf if np.isposinf(bounds).any() else float(bounds.sum())
-        return Pass(prices, proposals, total + self.formula.constant)
+        return Pass(prices, proposals, total + formula.constant)
 
     def _seconds(self) -> float:
         """No subproblem may hold up the other steps for longer than the search has run."""
@@ -127,12 +135,13 @@ class DualFunction:
 
     def floors(self, at: Pass, x: Floats) -> Floats:
         """Lower bounds on the scenario costs of a decision in the box, from one pass."""
-        pool, formula = self.search.pool, self.formula
+        pool, formula = self.search.pool, self.tolled(at.prices.tolls)
         floors = np.full(len(pool.p), -np.inf)
         if len(self.shares) < len(pool.p) or not self.box.holds(x):
             return floors
         # Each subproblem says that an increasing convex function of the cost is at least `least`.
         least = at.proposals.bounds - at.prices.multipliers @ x
+        least = least - sum(chance.scale for chance in formula.chances) * pool.p
         slope = formula.mean * pool.p + self.slopes(at.prices)
         usable = (slope > 1e-3 * pool.p) & (pool.p > 0)
         least, slope, p = least[usable], slope[usable], pool.p[usable]

@@ -14,9 +14,10 @@ from .ascent import Ascent
 
 
 def has_jumps(search: Search) -> bool:
-    """Whether whole variables make the objective jump along a continuous first-stage variable."""
-    outline = search.pool.outline
-    return outline.has_continuous and (search.pool.integer_recourse or bool(outline.integer.any()))
+    """Whether the objective jumps along a continuous first-stage variable, as it does at a cap."""
+    outline, objective = search.pool.outline, search.objective
+    whole = search.pool.integer_recourse or bool(outline.integer.any())
+    return outline.has_continuous and (whole or bool(objective.caps) or not objective.is_convex)
 
 
 def try_decisions(search: Search, ascent: Ascent, most: int | None = None) -> None:

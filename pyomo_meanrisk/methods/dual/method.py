@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import BOUNDS
+from ..._common import BOUNDS, Floats
 from ...measures import Formula
 from ...problem import Box
-from ...subproblems.tasks import Faulty
+from ...subproblems.tasks import Faulty, Propose
 from .. import extensive
 from ..heuristics import fits_whole, spread
 from ..search import Search
@@ -54,14 +54,30 @@ def _solve(search: Search) -> Work:
     yield from _Dual(search).run()
 
 
-def begin_ascent(search: Search, bound: str, box: Box, parent: Inheritance | None = None) -> Ascent:
-    """The bundle method for one of the three bounds over `box`."""
-    formula = search.objective.formula
+def begin_ascent(
+    search: Search,
+    bound: str,
+    box: Box,
+    parent: Inheritance | None = None,
+    floors: Floats | None = None,
+) -> Ascent:
+    """The bundle method for one of the three bounds over `box`.
+
+    A quantile does not separate by scenario, and counts with what the costs' `floors` give it.
+    """
+    objective = search.objective
+    floors = np.full(len(objective.p), -math.inf) if floors is None else floors
+    formula, *caps = (each.without_quantiles(floors, objective.p) for each in objective.formulas)
+    caps = [
+        replace(relaxed, constant=relaxed.constant - cap.tolerance)
+        for relaxed, cap in zip(caps, objective.caps, strict=True)
+        if math.isfinite(relaxed.constant)
+    ]
     if bound == "expectation":
         formula = formula.expectation_bound()
     elif bound == "wait-and-see" and formula.coupled:
         formula = formula.wait_and_see_bound(_wait_and_see(search, box))
-    return Ascent(DualFunction(search, formula, box), parent)
+    return Ascent(DualFunction(search, formula, box, caps=tuple(caps)), parent)
 
 
 def _wait_and_see(search: Search, box: Box) -> float:
@@ -74,7 +90,7 @@ def _wait_and_see(search: Search, box: Box) -> float:
 class _Dual:
     def __init__(self, search: Search) -> None:
         self.search, self.progress, self.outline = search, search.progress, search.pool.outline
-        self.tree = Tree(search, NAME)
+        self.tree = Tree[_State](search, NAME)
         self.core: Core | None = None
 
     def run(self) -> Work:
@@ -86,16 +102,23 @@ class _Dual:
                 )
             yield None
 
-    def explore(self, node: Node) -> Work:
+    def explore(self, node: Node[_State]) -> Work:
         """Bound the node, and branch on it unless that prunes it."""
         state = node.state or _State(self.search.bound, self.search.memory.ascent)
         if np.array_equal(*node.box):
             evaluation = self.search.evaluate(node.box.lower)
             return self.tree.raise_bound(node, self.search.least_value(evaluation))
         relaxation = self.quick_bound(node) if node.state is None else -math.inf
+        floors = self.floors(node)
+        if (
+            floors is not None
+            and node.bound == -math.inf
+            and self.search.objective.formula.quantiles
+        ):
+            return None
         if not self.prunes(node, relaxation):
             began = self.search.pool.clock.elapsed
-            ascent = begin_ascent(self.search, state.bound, node.box, state.parent)
+            ascent = begin_ascent(self.search, state.bound, node.box, state.parent, floors)
             if node.state is None:
                 self.search.memory.pass_seconds = self.search.pool.clock.elapsed - began
             self.tree.raise_bound(node, ascent.bound)
@@ -107,14 +130,23 @@ class _Dual:
             if math.isfinite(node.bound) and not self.prunes(node, ascent.bound):
                 self.branch(node, state, ascent)
 
-    def prunes(self, node: Node, bound: float) -> bool:
+    def floors(self, node: Node[_State]) -> Floats | None:
+        """Each scenario's least cost in the box, and their bound, unless prices can do as well."""
+        objective, pool = self.search.objective, self.search.pool
+        if objective.is_convex and not objective.caps:
+            return None
+        floors = pool.run(Propose(node.box, np.ones(len(pool.p), dtype=bool))).values
+        self.tree.raise_bound(node, objective.least(node.box, floors))
+        return floors
+
+    def prunes(self, node: Node[_State], bound: float) -> bool:
         """Note a bound for the node, and say if all that is proven of it prunes it."""
         self.tree.raise_bound(node, bound)
         if self.core is not None:
             self.tree.raise_bound(node, self.core.bound(node.box))
         return self.progress.prunes(node.bound)
 
-    def quick_bound(self, node: Node) -> float:
+    def quick_bound(self, node: Node[_State]) -> float:
         """A bound and a decision from LPs, for a run that ends before one pass of MILPs does."""
         if not self.search.pool.integer_recourse or not self.search.pool.native:
             return -math.inf
@@ -129,7 +161,7 @@ class _Dual:
                 return math.inf
         return first.bound
 
-    def warm_up(self, node: Node, ascent: Ascent) -> Work:
+    def warm_up(self, node: Node[_State], ascent: Ascent) -> Work:
         """Where the LP relaxations are tight, their best multipliers are a cheap, good start."""
         relaxed = Ascent(replace(ascent.dual, relaxed=True))
         if not ascent.bound - relaxed.bound < _TIGHT * abs(ascent.bound):
@@ -140,7 +172,7 @@ class _Dual:
         if ascent.visit(relaxed.center.prices) is ascent.center:
             ascent.length = relaxed.length
 
-    def maximize(self, node: Node, ascent: Ascent) -> Work:
+    def maximize(self, node: Node[_State], ascent: Ascent) -> Work:
         """Raise the node's bound until it prunes or levels off, and try decisions on the way."""
         most = _MOST_PASSES if node.depth else _MOST_PASSES_AT_ROOT
         next_try = 3 if self.progress.best else 0
@@ -156,7 +188,7 @@ class _Dual:
             if ascent.passes >= limit or not ascent.step(self.tolerance(node, ascent)):
                 return try_decisions(self.search, ascent)
 
-    def tolerance(self, node: Node, ascent: Ascent) -> float:
+    def tolerance(self, node: Node[_State], ascent: Ascent) -> float:
         """The gain below which branching is the better use of a pass."""
         least = self.progress.tolerance / 4
         if not math.isfinite(ascent.bound) or (node.state and node.state.blind_splits):
@@ -172,7 +204,7 @@ class _Dual:
         possible = search.pool.native and fits_whole(search) and search.node_limit != 1
         return bound == BOUNDS[0] and has_jumps(search) and possible
 
-    def branch(self, node: Node, state: _State, ascent: Ascent) -> None:
+    def branch(self, node: Node[_State], state: _State, ascent: Ascent) -> None:
         bound, _, blind_splits = state
         x, weights = ascent.mixture()
         boxes = split(
@@ -181,6 +213,8 @@ class _Dual:
         if node.depth == 0 and self.wants_core(bound) and len(x):
             self.core = Core(self.search, x, weights, ascent.scales.x)
             boxes = self.core.carve(node.box) or boxes
+        if node.depth == 0 and self.outline.has_continuous and not self.search.objective.is_convex:
+            extensive.join(self.search, "boxes of continuous variables close in slowly on a jump")
         widths = (node.box.upper - node.box.lower)[self.outline.integer]
         if bound != BOUNDS[0] and (not boxes or not widths.any() or np.isinf(widths).any()):
             # The paper's two bounds stay short of the objective even at a single decision, and

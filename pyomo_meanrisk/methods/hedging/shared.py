@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...measures import Formula
+from ...measures import Formula, Limit
 from ...problem import Source
 from ...subproblems import Clock
 
@@ -26,6 +26,7 @@ class Setting:
     solver: str
     solver_options: Mapping[str, Any] | None
     workers: int
+    limits: tuple[Limit, ...] = ()
     clock: Clock = field(default_factory=Clock)
     #: Whether the wheel is `solve`'s, which judges the gap and reports the solution itself.
     managed: bool = False

@@ -71,7 +71,9 @@ class _Cylinder:
                 if self._search is None:
                     pool, setting = load(self.crew), self.setting
                     progress = Progress(
-                        Objective.of(pool, setting.formula), pool.clock, setting.gap
+                        Objective.of(pool, setting.formula, limits=setting.limits),
+                        pool.clock,
+                        setting.gap,
                     )
                     self._search = Search(pool, Memory(Evaluator(pool)), progress, setting.bound)
                     self._search.progress.halts = False

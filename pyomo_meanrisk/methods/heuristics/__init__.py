@@ -11,6 +11,7 @@ from ..search import Search
 from ..steps import Step, Work
 from .agreement import agreement
 from .consolidation import consolidation
+from .easing import easing
 from .local_master import local_master
 from .neighbourhood import neighbourhood
 from .opening import OPENING, open_search
@@ -28,6 +29,7 @@ HEURISTICS: list[Callable[[Search], Work]] = [
     refining,
     neighbourhood,
     local_master,
+    easing,
 ]
 #: Seconds before any but the first starts. Many searches are over by then.
 _GRACE = 0.3
@@ -35,7 +37,7 @@ _GRACE = 0.3
 
 def steps(search: Search) -> list[Step]:
     """A step for each heuristic. A pure LP needs none: there every pass gives a decision."""
-    if search.pool.is_lp:
+    if search.pool.is_lp and search.objective.is_convex:
         return []
     # Among a few decisions a search soon finds the best, and a small form is no easier than all.
     few = search.pool.outline.is_listable

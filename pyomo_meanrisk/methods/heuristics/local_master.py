@@ -23,11 +23,12 @@ _SECONDS, _TRIALS = 1.0, 25
 
 
 def local_master(search: Search) -> Work:
-    """Again and again, once every scenario has a cut."""
+    """Again and again, once every scenario has a cut. Planes say nothing of jumps."""
     progress, cuts = search.progress, search.evaluator.cuts
     surroundings, prober = Surroundings(search, seed=1), Prober(search)
     yield lambda: progress.best is not None and bool(cuts.bounded.all())
-    while search.pool.outline.integer.any() and not surroundings.exhausted:
+    applies = search.pool.outline.integer.any() and search.objective.is_convex
+    while applies and not surroundings.exhausted:
         assert progress.best is not None
         before, center = progress.incumbent, progress.best.x
         effort = yield from _improve(search, prober, surroundings.around(center), center)
@@ -42,10 +43,10 @@ def _improve(
     pool, evaluator, spent = search.pool, search.evaluator, 0.0
     # With whole recourse, the incumbent's own cuts fall short of its objective too.
     cutoff = evaluator.relax(center, search.objective).value - search.progress.tolerance
-    planes = [_plane(search, center)]
+    planes, limits = [_plane(search, center)], list[Floats]()
     for trial in range(_TRIALS):
         began, request = time.monotonic(), Request(1e-3, node_limit=1000, seconds=_SECONDS - spent)
-        z = pool.solve(_program(search, box, planes, cutoff), request).values
+        z = pool.solve(_program(search, box, planes, limits, cutoff), request).values
         spent += time.monotonic() - began
         effort = max(spent / _SECONDS, trial / _TRIALS)
         if z is None:
@@ -58,6 +59,7 @@ def _improve(
             yield from search.trying(x)
             cutoff = made.value - search.progress.tolerance
         planes.append(_plane(search, x))
+        limits += [evaluator.cuts.at(x).plane(cap.formula, pool.p) for cap in search.objective.caps]
         yield None
         if effort >= 1:
             break
@@ -67,13 +69,16 @@ def _improve(
 def _plane(search: Search, x: Floats) -> Floats:
     """The slopes and constant of a plane under the objective, as high at `x` as the cuts allow."""
     highest, objective = search.evaluator.cuts.at(x), search.objective
-    q, constant = objective.formula.support(highest.values, objective.p)
-    return highest.sums(q, np.array([0, len(q)]))[0] + np.append(objective.outside, constant)
+    return highest.plane(objective.formula, objective.p) + np.append(objective.outside, 0)
 
 
-def _program(search: Search, box: Box, planes: list[Floats], cutoff: float) -> Program:
+def _program(
+    search: Search, box: Box, planes: list[Floats], limits: list[Floats], cutoff: float
+) -> Program:
     """Minimizes the highest plane, as the first one plus a last column that is at least 0."""
-    rows = search.pool.first_stage.within(*box).with_cuts(search.evaluator.cuts.feasibility)
+    rows = search.pool.first_stage.within(*box).with_cuts(
+        [*search.evaluator.cuts.feasibility, *limits]
+    )
     first, others = planes[0], np.reshape(planes[1:], (-1, len(planes[0]))) - planes[0]
     program = replace(
         rows,

@@ -37,11 +37,7 @@ def open_search(search: Search, proves: bool = True) -> None:
             if not pool.is_lp:
                 _solve_alone(search)
         if proves and memory.floors is not None:
-            lower, upper = pool.outline.box
-            corner = np.where(
-                objective.outside > 0, lower, np.where(objective.outside < 0, upper, 0)
-            )
-            search.progress.prove(objective.value(corner, memory.floors), OPENING)
+            search.progress.prove(objective.least(pool.outline.box, memory.floors), OPENING)
 
 
 def some_scenarios(p: Floats) -> Floats:

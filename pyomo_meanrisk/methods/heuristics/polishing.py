@@ -5,7 +5,7 @@ from ...subproblems import Request
 from ..form import Form
 from ..objective import Evaluation
 from ..search import Search
-from ..steps import Work
+from ..steps import Work, a_while
 from .small_forms import fits_whole
 
 #: Recourse is solved further while this share of the gap may be in it.
@@ -43,8 +43,7 @@ def refining(search: Search) -> Work:
         if best is not None and progress.incumbent - search.least_value(best) > worth:
             yield from evaluator.refining(best, progress)
         else:
-            later = 1.1 * search.pool.clock.elapsed + 0.1
-            yield lambda later=later: search.pool.clock.elapsed > later  # type: ignore[misc]
+            yield a_while(search.pool.clock)
 
 
 def _polished(search: Search, evaluation: Evaluation) -> Floats | None:

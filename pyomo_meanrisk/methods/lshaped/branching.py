@@ -10,7 +10,9 @@ from ...problem import Box
 from ..tree import Node
 
 
-class _Split(NamedTuple):
+class Split(NamedTuple):
+    """How a node was made, and the bound of its parent."""
+
     column: int
     value: float
     bound: float
@@ -23,16 +25,16 @@ class PseudoCosts:
         self._integer = integer
         self._gains, self._counts = np.zeros((2, len(integer))), np.zeros((2, len(integer)))
 
-    def split(self, node: Node, x: Floats) -> tuple[tuple[Box, ...], _Split]:
+    def split(self, node: Node[Split], x: Floats) -> tuple[tuple[Box, ...], Split]:
         """Two boxes without the point `x`, the nearer one last, and the state for their nodes."""
         distances = np.array([x - np.floor(x), np.ceil(x) - x])
         average = (self._gains.sum() + 1e-6) / (self._counts.sum() + 1)
         rates = (self._gains + average / 10) / (self._counts + 0.1)
         k = int(np.argmax(np.where(self._integer, (rates * distances).prod(axis=0), -1)))
         down, up = node.box.split(k, math.floor(x[k]), math.ceil(x[k]))
-        return (down, up) if distances[0, k] >= 0.5 else (up, down), _Split(k, x[k], node.bound)
+        return (down, up) if distances[0, k] >= 0.5 else (up, down), Split(k, x[k], node.bound)
 
-    def learn(self, node: Node, bound: float) -> None:
+    def learn(self, node: Node[Split], bound: float) -> None:
         """Note the first bound of a node that `split` made."""
         split, node.state = node.state, None
         if split is not None and math.isfinite(bound - split.bound):

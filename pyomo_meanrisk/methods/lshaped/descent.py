@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,13 +21,16 @@ _DEMAND = 0.2
 _SAMPLE, _FEWEST = 0.15, 30
 #: An optimum further out than this is taken as a sign that there is none.
 FAR = 1e7
+#: The first penalty for going beyond a cap, the factor by which it grows, and the last.
+_PENALTY, _STIFFER, _STIFFEST = 1.0, 4.0, 1e6
 
 
 class Descent:
     """Cutting planes alone jump from corner to corner, and each jump costs a pass.
 
     Far from the optimum, a sample of the scenarios decides whether the region moves. That steers
-    only: bounds come from the cuts, and incumbents from whole passes.
+    only: bounds come from the cuts, and incumbents from whole passes. Caps steer by a penalty,
+    which grows until the best point meets them.
     """
 
     def __init__(self, search: Search, master: Master, separator: Separator, first: Pass) -> None:
@@ -41,11 +45,14 @@ class Descent:
         #: Seconds in a recent pass, in all steps, and in solves over the whole box.
         self._pass_seconds, self._stepping, self._bounding = first.seconds, first.seconds, 0.0
         self._next_whole_pass = 6 * first.seconds
+        self._merit = search.objective
 
     def bounds(self, gap: float) -> Iterator[float]:
         """Proven bounds, a step at a time, until the relaxation is solved to this `gap`."""
         bound, progress = -math.inf, self._search.progress
         self._master.learn(self.center.x)
+        if self._merit.caps:
+            self._penalize(_PENALTY, gap)
         while True:
             tolerance = max(max(gap, progress.gap) * abs(self.best.value), NOISE)
             began = time.perf_counter()
@@ -65,17 +72,37 @@ class Descent:
                     max(bound, whole.bound),
                 )
             yield bound
-            if self.best.value - bound <= tolerance or not (moved or self._widen()):
+            missing, stuck = self.best.value - bound, not (moved or self._widen())
+            if self._is_too_lenient(missing - tolerance) or (stuck and self._is_too_lenient(0)):
+                self._penalize(_STIFFER * self._merit.penalty, gap)
+            elif missing <= tolerance or stuck:
                 return
+
+    def _is_too_lenient(self, missing: float) -> bool:
+        """Whether the best point breaks a cap, and pays much more for that than is left to gain."""
+        merit, costs = self._merit, self.best.lower
+        if not (merit.penalty < _STIFFEST and merit.breaks_a_cap(costs)):
+            return False
+        return -math.inf < missing <= 0.3 * merit.penalty * merit.excess(costs)
+
+    def _penalize(self, penalty: float, gap: float) -> None:
+        """Aim a little inside the limits, so that points near the optimum meet them."""
+        merit, best = self._merit, self.best
+        size = abs(merit.formula.value(best.lower, merit.p) + float(merit.outside @ best.x))
+        margin = max(gap, self._search.progress.gap) * size / (4 * penalty * len(merit.caps))
+        self._merit = merit = replace(merit, penalty=penalty, margin=margin)
+        for made in {self.center, self.best}:
+            made.value = made.guess = merit.value(made.x, made.lower)
 
     def _step(self, tolerance: float) -> bool:
         """Try the cuts' best point in the region, unless it promises too little; say which."""
         search, center = self._search, self.center
         if not center.exact:  # Later cuts may have shown that the guess was too good.
-            floor = search.objective.value(center.x, search.evaluator.cuts.at(center.x).values)
+            floor = self._merit.value(center.x, search.evaluator.cuts.at(center.x).values)
             center.guess = max(center.guess, floor)
         region = Box(*(np.clip(center.x + side * self._reach, *self._box) for side in (-1, 1)))
-        bound, x, value, _ = self._master.solve(region, center.guess, 3 * self._pass_seconds)
+        seconds = 3 * self._pass_seconds
+        bound, x, value, *_ = self._master.solve(region, center.guess, seconds, self._merit)
         if x is None or center.guess - bound <= tolerance / 2:
             return False
         if (promise := center.guess - value) <= 0:  # The master ran out of time.
@@ -98,7 +125,7 @@ class Descent:
         return True
 
     def _visit(self, x: Floats, target: float = math.inf, sample: float = math.inf) -> Pass:
-        made = self._separator.cut(x, target, sample)
+        made = self._separator.cut(x, target, sample, self._merit)
         self._master.learn(made.x)
         self._pass_seconds = 0.7 * self._pass_seconds + 0.3 * made.seconds
         if made.exact:

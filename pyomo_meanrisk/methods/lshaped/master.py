@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from ..._common import Floats
+from ...measures import Hinge
 from ...measures.linear import linearize, stretches
 from ...problem import Box, Program
 from ..cuts import Highest
-from ..objective import NOISE
+from ..objective import NOISE, Objective
 from ..rows import Rows
 from ..search import Search
 
@@ -34,6 +35,8 @@ class Estimate(NamedTuple):
     #: The objective of all stored cuts at `x`.
     value: float = -math.inf
     unbounded: bool = False
+    #: Whether asking again would give more, even without new cuts.
+    partial: bool = False
 
 
 class Undecided(Exception):
@@ -43,7 +46,8 @@ class Undecided(Exception):
 class Master:
     """min outside·x + measure(θ), where θ has the mean cost of each group of scenarios.
 
-    Its columns are x, then those of `linearize` for the groups. Merging scenarios can only lower a
+    Its columns are x, then those of `linearize` for the groups, and last each cap's excess.
+    Merging scenarios can only lower a
     measure, and cuts on each group's mean and on its excess over a threshold restore the rest.
     """
 
@@ -59,30 +63,43 @@ class Master:
         self._p = np.add.reduceat(objective.p, self._starts[:-1])
         self._merges = count < len(live)
 
-        risk = linearize(objective.formula, self._p)
+        risk = linearize(objective.formula, self._p, objective.caps)
         # As `linearize` does for the excess, so that no rare group's cost is lost.
         self._stretch = stretches(self._p)
         scale = np.append(self._stretch, np.ones(len(risk.cost) - count))
         self._risk = risk
-        matrix = sparse.block_diag([rows.matrix, risk.matrix.multiply(scale)], format="csr")
+        self._hinges = [(t, at, prices) for t, at, prices in risk.pieces if isinstance(t, Hinge)]
+        caps, height = len(objective.caps), len(rows.row_lower) + len(risk.row_lower)
+        blocks = sparse.block_diag([rows.matrix, risk.matrix.multiply(scale)])
+        self._cap_rows = np.arange(height - caps, height, dtype=np.int32)
+        self._excesses = np.arange(blocks.shape[1], blocks.shape[1] + caps, dtype=np.int32)
+        none = np.zeros(caps)
         program = Program(
-            np.concatenate([objective.outside, risk.cost * scale]),
-            matrix,
-            np.concatenate([rows.row_lower, np.zeros(len(risk.row_upper))]),
+            np.concatenate([objective.outside, risk.cost * scale, none]),
+            sparse.hstack([blocks, -sparse.eye_array(height, caps, k=caps - height)], format="csr"),
+            np.concatenate([rows.row_lower, risk.row_lower]),
             np.concatenate([rows.row_upper, risk.row_upper]),
-            np.concatenate([rows.lower, risk.lower]),
-            np.concatenate([rows.upper, risk.upper]),
-            np.zeros(matrix.shape[1], dtype=bool),
+            np.concatenate([rows.lower, risk.lower, none]),
+            np.concatenate([rows.upper, risk.upper, none]),
+            np.zeros(blocks.shape[1] + caps, dtype=bool),
         )
         self._rows = Rows(search.pool, program, self._cuts)
         self._primed = False
 
-    def solve(self, box: Box, enough: float = math.inf, seconds: float = math.inf) -> Estimate:
+    def solve(
+        self,
+        box: Box,
+        enough: float = math.inf,
+        seconds: float = math.inf,
+        objective: Objective | None = None,
+    ) -> Estimate:
         """Minimize the cuts' model of the objective over `box`. Every scenario needs a cut.
 
         After `seconds`, or once a point has most of what could be gained on `enough`, that will do.
+        `objective` is the search's, but with a penalty.
         """
-        return self._search.pool.call(lambda: self._solve(box, enough, seconds))
+        aim = objective or self._search.objective
+        return self._search.pool.call(lambda: self._solve(box, enough, seconds, aim))
 
     def exclude(self, x: Floats) -> None:
         """Cut off one binary decision that has been dealt with."""
@@ -92,14 +109,15 @@ class Master:
         """Take the cuts at `x`, whether or not a solve would ask for them."""
         highest, objective = self._cuts.at(x), self._search.objective
         z = np.full(len(self._risk.cost), -math.inf)
-        for hinge, at in zip(objective.formula.hinges, self._risk.thresholds, strict=True):
+        for hinge, at, _ in self._hinges:
             z[at] = hinge.threshold(np.where(objective.p > 0, highest.values, 0), objective.p)
         self._add_violated(x, z, highest, 0.0)
         self._primed = True
 
-    def _solve(self, box: Box, enough: float, seconds: float) -> Estimate:
+    def _solve(self, box: Box, enough: float, seconds: float, objective: Objective) -> Estimate:
         search, lp, estimate = self._search, self._rows.lp, Estimate(-math.inf, None)
-        objective, deadline = search.objective, time.perf_counter() + seconds
+        deadline = time.perf_counter() + seconds
+        self._set_penalty(objective)
         if not self._primed:
             self.learn(np.clip(np.zeros(self._first), *box))
         self._rows.take_feasibility_cuts()
@@ -123,23 +141,33 @@ class Master:
             estimate = best._replace(bound=bound)
             if search.progress.prunes(bound):
                 break
-            if not self._add_violated(x, z[self._first :], highest, 0.05 * (value - bound)):
+            # Beyond a cap, a miss in any row counts many times over.
+            broken = objective.excess(highest.values, objective.margin) > 0
+            least = 0.05 * (value - bound) / (1 + objective.penalty if broken else 1)
+            if not self._add_violated(x, z[self._first :], highest, np.nan_to_num(least)):
                 return Estimate(bound, x, value)
             missing = estimate.value - bound
             if missing <= _ACCURACY * (enough - bound) < math.inf or time.perf_counter() > deadline:
                 break
         return estimate
 
+    def _set_penalty(self, objective: Objective) -> None:
+        lp, none, hard = self._rows.lp, np.zeros(len(objective.caps)), objective.penalty == math.inf
+        if objective.caps:
+            limits = self._risk.row_upper[-len(none) :] - objective.margin
+            lp.set_row_bounds(self._cap_rows, none - math.inf, limits)
+            lp.set_bounds(self._excesses, none, none if hard else none + math.inf)
+            lp.set_costs(self._excesses, none if hard else none + objective.penalty)
+
     def _add_violated(self, x: Floats, z: Floats, highest: Highest, least: float) -> bool:
         """Add the cuts that the LP's point misses by their share of `least`, if any."""
-        objective, risk, count = self._search.objective, self._risk, len(self._p)
+        objective, count = self._search.objective, len(self._p)
         groups = np.arange(count)
         sums = highest.sums(objective.p, self._starts) / (self._p * self._stretch)[:, None]
         kinds = [(sums, groups, 0, np.zeros(count), self._p * self._stretch)]
-        for hinge, at in zip(objective.formula.hinges, risk.thresholds, strict=True):
+        for hinge, at, price in self._hinges:
             if self._merges:
                 weights = hinge.caps(objective.p) * (highest.values > z[at])
-                price = risk.cost[at + 1 + groups]
                 on_t = np.add.reduceat(weights, self._starts[:-1]) / price
                 sums = highest.sums(weights, self._starts) / price[:, None]
                 kinds.append((sums, at + 1 + groups, at, on_t, price))

@@ -17,9 +17,10 @@ from ..projection import Projection
 from ..search import Search
 from ..steps import Step, Work
 from ..tree import Node, Tree
-from .branching import PseudoCosts
+from .branching import PseudoCosts, Split
 from .descent import FAR, Descent
 from .master import Estimate, Master, Undecided
+from .mixed import MixedMaster
 from .separator import Separator
 from .table import TableMaster
 
@@ -64,14 +65,20 @@ def _solve(search: Search) -> Work:
             extensive.take_over(search, "the cuts found no bound")
 
 
+def _master(search: Search) -> Master | MixedMaster | TableMaster:
+    if search.pool.outline.is_listable:
+        return TableMaster(search)
+    return Master(search) if search.objective.is_convex else MixedMaster(search)
+
+
 class _LShaped:
     def __init__(self, search: Search) -> None:
         self.search, self.progress, self.pool = search, search.progress, search.pool
         self.outline = outline = self.pool.outline
         self.cuts = search.evaluator.cuts
-        self.master = (TableMaster if outline.is_listable else Master)(search)
+        self.master = _master(search)
         self.separator = Separator(search)
-        self.tree = Tree(search, NAME)
+        self.tree = Tree[Split](search, NAME)
         self.pseudo_costs = PseudoCosts(outline.integer)
         self.settled: set[bytes] = set()
         self.next_heuristic = 1
@@ -89,7 +96,7 @@ class _LShaped:
                 yield from self.look_for_incumbent(x)
             yield None
 
-    def relax(self, root: Node) -> Work:
+    def relax(self, root: Node[Split]) -> Work:
         """Solve the LP relaxation, from a good start. A table of decisions needs only the start."""
         best, is_lp = self.progress.best, not self.outline.integer.any()
         self.anchor = best.x if best is not None and is_lp else self.search.memory.start
@@ -100,7 +107,9 @@ class _LShaped:
             if self.separator.has_cut_at(x):
                 return
             first = self.separator.cut(x)
-            if first.exact:
+            if first.exact and isinstance(self.master, MixedMaster):
+                return
+            if first.exact and isinstance(self.master, Master):
                 descent = Descent(self.search, self.master, self.separator, first)
                 for bound in descent.bounds(_ROOT_GAP * self.outline.integer.any()):
                     self.tree.raise_bound(root, bound)
@@ -148,13 +157,15 @@ class _LShaped:
                 return Estimate(-math.inf, x)
         return estimate
 
-    def tighten(self, node: Node) -> Generator[None, None, Floats | None]:
+    def tighten(self, node: Node[Split]) -> Generator[None, None, Floats | None]:
         """Raise the node's bound by cuts. Returns the fractional point to branch on, if any."""
         while not self.progress.prunes(node.bound):
             yield None
-            bound, x, value, _ = self.estimate(node.box)
+            bound, x, value, _, partial = self.estimate(node.box)
             self.pseudo_costs.learn(node, bound)
             self.tree.raise_bound(node, bound)
+            if x is None and partial:
+                continue
             if x is None or self.progress.prunes(node.bound):
                 return None
             if node.bound > self.tree.next_bound + self.progress.tolerance:
@@ -167,10 +178,10 @@ class _LShaped:
                     return x
             elif not self.separator.has_cut_at(decision):
                 self.separator.cut_decision(decision, value)
-                if isinstance(self.master, TableMaster):
+                if not isinstance(self.master, Master):
                     self.tree.put_back(node)  # Each decision tried counts as a node.
                     return None
-            elif not self.settle(decision):
+            elif not partial and not self.settle(decision):
                 # The master cannot get past this point within its tolerance.
                 return x if np.any((decision != x) & self.outline.integer) else None
         return None

@@ -1,10 +1,12 @@
 """Where to solve the scenario LPs, so that their cuts are worth the pass."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ..._common import Floats
+from ..objective import Objective
 from ..passes import Pass
 from ..search import Search
 from .master import Undecided
@@ -25,10 +27,16 @@ class Separator:
         """Whether the LPs have nothing more to say of `x`."""
         return self._tidy(x).tobytes() in self._finished
 
-    def cut(self, x: Floats, target: float = math.inf, sample: float = math.inf) -> Pass:
-        """Add cuts at `x`, until they show that its objective reaches `target`."""
+    def cut(
+        self,
+        x: Floats,
+        target: float = math.inf,
+        sample: float = math.inf,
+        objective: Objective | None = None,
+    ) -> Pass:
+        """Add cuts at `x`, until they show that the `objective` there reaches `target`."""
         search, x = self._search, self._tidy(x)
-        made = search.evaluator.relax(x, search.objective, target, sample)
+        made = search.evaluator.relax(x, objective or search.objective, target, sample)
         if made.unbounded:
             search.unbounded = made.unbounded
             raise Undecided
@@ -36,8 +44,11 @@ class Separator:
             self._finished.add(x.tobytes())
         unbounded = made.finished and not made.stranded and not search.evaluator.cuts.bounded.all()
         if np.array_equal(x, self._outline.snap(x)) and made.finished and not made.stranded:
-            if made.exact and (self.best_decision is None or made.value < self.best_decision.value):
-                self.best_decision = made
+            value = search.objective.value(x, made.lower)
+            if made.exact and value < (
+                self.best_decision.value if self.best_decision else math.inf
+            ):
+                self.best_decision = replace(made, value=value)
             if unbounded or not search.pool.integer_recourse:
                 search.evaluate(x)
         if unbounded:
@@ -50,16 +61,17 @@ class Separator:
         cutoff, key = self._cutoff(), x.tobytes()
         # A sample's cuts mostly send the master elsewhere. Each time it comes back, it gets more.
         self._samples[key] = sample = 4 * self._samples.get(key, 1 + len(self._search.pool.p) / 500)
-        sample = sample if estimate > -math.inf else math.inf
+        stuck = sample > 16 * len(self._search.pool.p)
+        may_stop = estimate < cutoff - self._search.progress.tolerance and not stuck
         self.cut(
-            x, cutoff if estimate < cutoff - self._search.progress.tolerance else math.inf, sample
+            x, cutoff if may_stop else math.inf, sample if math.isfinite(estimate) else math.inf
         )
 
     def cut_fractional(self, x: Floats, estimate: float) -> bool:
         """Cut at a fractional point if that is likely to pay, and say whether to solve again."""
         if self.has_cut_at(x):
             return False
-        if estimate == -math.inf:
+        if not math.isfinite(estimate):
             self.cut(x)
             return True
         if self._payoff < 0.1 and self._skipped < 20:
@@ -75,7 +87,7 @@ class Separator:
     def _cutoff(self) -> float:
         """Beyond this a decision is of no interest, at least until a better one has been priced."""
         best = math.inf if self.best_decision is None else self.best_decision.value
-        return min(self._search.progress.incumbent, best)
+        return self._search.objective.cutoff(min(self._search.progress.incumbent, best))
 
     def _tidy(self, x: Floats) -> Floats:
         return x if self._outline.integer.any() else self._outline.snap(x)

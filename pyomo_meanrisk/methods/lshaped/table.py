@@ -8,11 +8,16 @@ import math
 
 import numpy as np
 
-from ..._common import Floats
+from ..._common import Floats, Integers
+from ...measures import Chance, Formula
 from ...problem import Box
+from ..cuts import Highest
 from ..objective import NOISE
 from ..search import Search
 from .master import Estimate
+
+#: The scenario costs, of all decisions together, that one round may work out for the jumps.
+_CELLS = 10_000
 
 
 class TableMaster:
@@ -25,6 +30,7 @@ class TableMaster:
         self._shape = tuple((upper - self._lower + 1)[self._free].astype(int))
         self._bounds = np.full(math.prod(self._shape), -math.inf)
         self._feasibility_cuts = 0
+        self._outside = self._at_all(search.objective.outside, 0.0)
         rows = search.pool.first_stage
         for i, (least, most) in enumerate(zip(rows.row_lower, rows.row_upper, strict=True)):
             values = self._at_all(rows.matrix[[i]].toarray()[0], 0.0)
@@ -47,8 +53,7 @@ class TableMaster:
         while True:
             # Of equals the last, which has the most of everything and is often feasible.
             best = len(bounds) - 1 - int(np.argmin(bounds[::-1]))
-            bound, x = float(bounds[best]), self._lower.copy()
-            x[self._free] += np.unravel_index(best, self._shape)
+            bound, [x] = float(bounds[best]), self._decisions(np.array([best]))
             if bound == math.inf:
                 return Estimate(bound, None)
             if (
@@ -58,12 +63,39 @@ class TableMaster:
             ):
                 return Estimate(bound, x)
             highest = self._cuts.at(x)
-            q, constant = objective.formula.support(highest.values, objective.p)
-            row = highest.sums(q, np.array([0, len(q)]))[0]
-            values = self._at_all(row[:-1] + objective.outside, row[-1] + constant)
+            near, costs = self._near(best, highest)
+            values = self._under(objective.formula, highest, near, costs) + self._outside
+            for cap in objective.caps:
+                values[self._under(cap.formula, highest, near, costs) > cap.tolerance] = math.inf
             if values[best] <= bound:
                 return Estimate(bound, x, bound)
             np.maximum(bounds, values, out=bounds)
+
+    def _near(self, best: int, highest: Highest) -> tuple[Integers, Floats]:
+        """For the jumps, which have no plane: the most promising decisions, and the cuts there."""
+        count = min(_CELLS // len(highest.values), len(self._bounds) - 1)
+        if self._search.objective.is_convex:
+            return np.zeros(0, dtype=int), np.zeros(0)
+        near = np.append(np.argpartition(self._bounds, count)[:count], best)
+        x = self._decisions(near)
+        return near, x @ highest.slopes[highest.rows].T + highest.constants
+
+    def _under(self, formula: Formula, highest: Highest, near: Integers, costs: Floats) -> Floats:
+        """A bound on `formula` at every decision."""
+        p = self._search.objective.p
+        plane = highest.plane(formula, p)
+        values = self._at_all(plane[:-1], plane[-1])
+        for jump in formula.jumps:
+            term = np.full(len(values), 0.0 if isinstance(jump, Chance) else -math.inf)
+            term[near] = jump.scale * jump.values(costs, p)
+            values += term
+        return values
+
+    def _decisions(self, places: Integers) -> Floats:
+        x = np.tile(self._lower, (len(places), 1))
+        if self._shape:
+            x[:, self._free] += np.transpose(np.unravel_index(places, self._shape))
+        return x
 
     def _at_all(self, slopes: Floats, constant: float) -> Floats:
         """slopes · x + constant at every decision."""

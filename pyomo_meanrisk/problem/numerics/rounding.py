@@ -27,8 +27,9 @@ def rounded_row(row: Inequality, box: Box, integer: Flags, x: Floats) -> Inequal
     """The rounding of `row` that `x` breaks most, if there is any. It holds throughout `box`.
 
     >>> row, box = Inequality(np.array([30.0, 10.0]), 20.0), Box(np.zeros(2), np.ones(2))
-    >>> rounded_row(row, box, np.ones(2, dtype=bool), np.array([0.4, 0.8]))
-    Inequality(slopes=array([1., 0.]), least=1.0)
+    >>> slopes, least = rounded_row(row, box, np.ones(2, dtype=bool), np.array([0.4, 0.8]))
+    >>> slopes + 0, least
+    (array([1., 0.]), 1.0)
     """
     at = np.flatnonzero(row.slopes)
     slopes, lower, upper, whole = row.slopes[at], box.lower[at], box.upper[at], integer[at]

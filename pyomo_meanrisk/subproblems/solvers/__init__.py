@@ -8,7 +8,8 @@ from .highs import SMALL_MILP, Highs
 from .interfaces import dialect_of, interface_for
 from .lp import Lp
 from .pyomo_solver import PyomoSolver
-from .solver import Monitor, Request, Solution, Solver
+from .request import Monitor, Request, Solution
+from .solver import Solver
 
 __all__ = [
     "SMALL_MILP",

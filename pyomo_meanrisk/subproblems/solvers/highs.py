@@ -12,7 +12,8 @@ from highspy._core import _Highs
 from ..._common import InputError, logger
 from ...problem import Program
 from ..clock import Clock
-from .solver import INFEASIBLE, Monitor, Request, Solution, Solver
+from .request import INFEASIBLE, Monitor, Request, Solution
+from .solver import Solver
 
 #: Entries up to this size are dropped. It is the least that HiGHS allows.
 TINY = 1e-12

@@ -10,7 +10,7 @@ from scipy import sparse
 from ..._common import Floats, Integers
 from ...problem import Program
 from .highs import UNBOUNDED, Highs, instance, load
-from .solver import INFEASIBLE, Solution
+from .request import INFEASIBLE, Solution
 
 _ANSWERS = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded)
 
@@ -33,6 +33,10 @@ class Lp:
     def set_bounds(self, columns: Integers, lower: Floats, upper: Floats) -> None:
         """Change the bounds of some columns."""
         self._note(self._highs.changeColsBounds(len(columns), columns, lower, upper))
+
+    def set_costs(self, columns: Integers, costs: Floats) -> None:
+        """Change the costs of some columns."""
+        self._note(self._highs.changeColsCost(len(columns), columns, costs))
 
     def set_row_bounds(self, rows: Integers, lower: Floats, upper: Floats) -> None:
         """Change the limits of some rows."""

@@ -24,7 +24,8 @@ from ..clock import Clock
 from .highs import Highs
 from .interfaces import Report, dialect_of, interface_for
 from .relay import relaying_sigterm
-from .solver import INFEASIBLE, Request, Solution, Solver
+from .request import INFEASIBLE, Request, Solution
+from .solver import Solver
 
 _SOLVED = (Ending.optimal, Ending.globallyOptimal)
 _LIMITED = (Ending.maxTimeLimit, Ending.maxIterations, Ending.maxEvaluations, Ending.feasible)

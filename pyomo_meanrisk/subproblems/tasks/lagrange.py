@@ -85,6 +85,11 @@ def _groups(share: Share) -> list["Group"]:
     return groups
 
 
+def _shape(separable: Formula) -> tuple[list[float], list[float]]:
+    """All that a subproblem's rows take from its formula."""
+    return [h.target for h in separable.targets], [c.target for c in separable.chances]
+
+
 class Group:
     """Minimizes  separable(f) + slopes·f + multipliers·x  over its scenarios."""
 
@@ -135,8 +140,10 @@ class Group:
 
     def _base(self, separable: Formula) -> Program:
         if self._built is None or self._built[0] != separable:
-            self._built = separable, self._joined.under(separable, self._p)
-            self._points.clear()
+            program = self._joined.under(separable, self._p)
+            if self._built is None or _shape(self._built[0]) != _shape(separable):
+                self._points.clear()
+            self._built = separable, program
         return self._built[1]
 
     def _ray(self, program: Program) -> Floats | None:

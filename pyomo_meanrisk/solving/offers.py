@@ -1,0 +1,61 @@
+"""A decision of the user's: its price, or what is wrong with it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common import Floats, some_of
+from ..measures import Expectation, Limit
+from ..methods import Evaluation, Form, Search
+from ..problem import INTEGRALITY, Box
+from ..results import number
+from ..subproblems import Request
+from .report import limits_of
+
+
+class Verdict(NamedTuple):
+    """A bound on a decision's objective, why it is infeasible if it is, and its costs."""
+
+    bound: float
+    fault: str | None = None
+    evaluation: Evaluation | None = None
+
+
+def offer(search: Search, decision: Floats, limits: Sequence[Limit]) -> Verdict:
+    """Offer a decision in the user's units to a search that has these `limits`."""
+    pool, outline = search.pool, search.pool.outline
+    x = decision / pool.units.first_stage
+    nearest = outline.snap(x)
+    room = INTEGRALITY * np.where(outline.integer, 1, np.maximum(np.abs(x), 1))
+    for k in np.flatnonzero(np.abs(x - nearest) > room):
+        fractional = outline.integer[k] and abs(x[k] - nearest[k]) <= 0.5
+        fault = "is not a whole number" if fractional else "is outside its bounds"
+        return Verdict(math.inf, f"{outline.first_stage[k]} = {decision[k]:g} {fault}.")
+    if outline.box.empty:
+        return Verdict(math.inf, "no value lies within the first stage's bounds.")
+    if (free := np.isnan(x)).any():
+        return _complete(search, Box(*(np.where(free, side, nearest) for side in outline.box)))
+    evaluation = search.evaluate(x)
+    if limits and not np.isposinf(evaluation.lower).any():
+        search.evaluator.complete(evaluation, search.progress)
+    if names := pool.names(np.flatnonzero(np.isposinf(evaluation.lower))):
+        return Verdict(math.inf, f"it leaves no feasible recourse in scenario {some_of(names)}.")
+    values = limits_of(pool, evaluation, Expectation(), limits)
+    for limit, cap, attained in zip(limits, search.objective.caps, values, strict=True):
+        if cap.is_broken(evaluation.lower, pool.p):
+            fault = f"it breaks the limit '{limit}', with {number(attained.value)}."
+            return Verdict(math.inf, fault, evaluation)
+    return Verdict(search.least_value(evaluation), None, evaluation)
+
+
+def _complete(search: Search, box: Box) -> Verdict:
+    """Supplementary variables that were left out take their best values."""
+    form = Form.of(search)
+    solution = search.pool.solve(form.program.within(*box), Request())
+    if solution.values is not None:
+        search.evaluate(solution.values[: len(box.lower)])
+    fault = "it leaves some scenario no feasible recourse"
+    fault += ", or breaks a limit." if search.objective.caps else "."
+    return Verdict(solution.bound / form.scale, fault if solution.infeasible else None)
