@@ -60,6 +60,11 @@ class Objective:
         """Whether it has no jump as a function of the costs, other than at a convex limit."""
         return not any(formula.jumps for formula in self.formulas)
 
+    def without_jumps(self) -> "Objective":
+        """Its convex terms and caps. Unless a quantile is left out, that is a relaxation."""
+        caps = tuple(cap for cap in self.caps if not cap.formula.jumps)
+        return replace(self, formula=replace(self.formula, jumps=()), caps=caps)
+
     def value(self, x: Floats, costs: Floats) -> float:
         """The objective. Being monotone, it turns bounds on the costs into bounds on itself."""
         value = self.formula.value(costs, self.p) + float(self.outside @ x)

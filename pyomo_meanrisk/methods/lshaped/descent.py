@@ -45,14 +45,13 @@ class Descent:
         #: Seconds in a recent pass, in all steps, and in solves over the whole box.
         self._pass_seconds, self._stepping, self._bounding = first.seconds, first.seconds, 0.0
         self._next_whole_pass = 6 * first.seconds
-        self._merit = search.objective
+        self._merit = master.objective
 
     def bounds(self, gap: float) -> Iterator[float]:
         """Proven bounds, a step at a time, until the relaxation is solved to this `gap`."""
         bound, progress = -math.inf, self._search.progress
         self._master.learn(self.center.x)
-        if self._merit.caps:
-            self._penalize(_PENALTY, gap)
+        self._penalize(_PENALTY, gap)
         while True:
             tolerance = max(max(gap, progress.gap) * abs(self.best.value), NOISE)
             began = time.perf_counter()
@@ -89,8 +88,11 @@ class Descent:
         """Aim a little inside the limits, so that points near the optimum meet them."""
         merit, best = self._merit, self.best
         size = abs(merit.formula.value(best.lower, merit.p) + float(merit.outside @ best.x))
-        margin = max(gap, self._search.progress.gap) * size / (4 * penalty * len(merit.caps))
-        self._merit = merit = replace(merit, penalty=penalty, margin=margin)
+        margin = (
+            max(gap, self._search.progress.gap) * size / (4 * penalty * max(len(merit.caps), 1))
+        )
+        if merit.caps:
+            self._merit = merit = replace(merit, penalty=penalty, margin=margin)
         for made in {self.center, self.best}:
             made.value = made.guess = merit.value(made.x, made.lower)
 

@@ -53,7 +53,8 @@ class Master:
 
     def __init__(self, search: Search) -> None:
         self._search, self._cuts = search, search.evaluator.cuts
-        objective, rows = search.objective, search.pool.first_stage
+        self.objective = objective = search.objective.without_jumps()
+        rows = search.pool.first_stage
         self._first = first = len(objective.outside)
         self._columns = np.arange(first, dtype=np.int32)
         live = np.flatnonzero(objective.p > 0)
@@ -96,9 +97,9 @@ class Master:
         """Minimize the cuts' model of the objective over `box`. Every scenario needs a cut.
 
         After `seconds`, or once a point has most of what could be gained on `enough`, that will do.
-        `objective` is the search's, but with a penalty.
+        `objective` is the master's own, but with a penalty.
         """
-        aim = objective or self._search.objective
+        aim = objective or self.objective
         return self._search.pool.call(lambda: self._solve(box, enough, seconds, aim))
 
     def exclude(self, x: Floats) -> None:
@@ -107,7 +108,7 @@ class Master:
 
     def learn(self, x: Floats) -> None:
         """Take the cuts at `x`, whether or not a solve would ask for them."""
-        highest, objective = self._cuts.at(x), self._search.objective
+        highest, objective = self._cuts.at(x), self.objective
         z = np.full(len(self._risk.cost), -math.inf)
         for hinge, at, _ in self._hinges:
             z[at] = hinge.threshold(np.where(objective.p > 0, highest.values, 0), objective.p)
@@ -161,7 +162,7 @@ class Master:
 
     def _add_violated(self, x: Floats, z: Floats, highest: Highest, least: float) -> bool:
         """Add the cuts that the LP's point misses by their share of `least`, if any."""
-        objective, count = self._search.objective, len(self._p)
+        objective, count = self.objective, len(self._p)
         groups = np.arange(count)
         sums = highest.sums(objective.p, self._starts) / (self._p * self._stretch)[:, None]
         kinds = [(sums, groups, 0, np.zeros(count), self._p * self._stretch)]

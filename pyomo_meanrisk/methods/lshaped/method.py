@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from ...subproblems.tasks import Strand
 from .. import extensive
 from ..form import Form
 from ..heuristics import Proposals
+from ..passes import Pass
 from ..projection import Projection
 from ..search import Search
 from ..steps import Step, Work
@@ -107,18 +109,25 @@ class _LShaped:
             if self.separator.has_cut_at(x):
                 return
             first = self.separator.cut(x)
-            if first.exact and isinstance(self.master, MixedMaster):
-                return
-            if first.exact and isinstance(self.master, Master):
-                descent = Descent(self.search, self.master, self.separator, first)
-                for bound in descent.bounds(_ROOT_GAP * self.outline.integer.any()):
-                    self.tree.raise_bound(root, bound)
-                    yield None
-                self.anchor = descent.best.x
-                self.search.memory.proposals = Proposals(self.anchor[None], np.ones(1))
-                return
+            if first.exact:
+                return (yield from self.descend(root, first))
             self.anchor = next((s.nearest for s in first.stranded if s.nearest is not None), x)
             yield None
+
+    def descend(self, root: Node[Split], first: Pass) -> Work:
+        """Minimize the objective less any jumps, whose cuts serve those too."""
+        objective = self.search.objective
+        if not objective.is_convex and not (objective.formula.mean or objective.formula.hinges):
+            return
+        master = self.master if isinstance(self.master, Master) else Master(self.search)
+        descent = Descent(self.search, master, self.separator, replace(first))
+        is_all = objective.is_convex and not self.outline.integer.any()
+        for bound in descent.bounds(0.0 if is_all else _ROOT_GAP):
+            if not objective.formula.quantiles:
+                self.tree.raise_bound(root, bound)
+            yield None
+        self.anchor = descent.best.x
+        self.search.memory.proposals = Proposals(self.anchor[None], np.ones(1))
 
     def finds_a_feasible_point(self) -> bool:
         """Whether feasibility cuts alone lead to a decision that strands no scenario."""

@@ -27,9 +27,12 @@ class MixedMaster:
 
     def __init__(self, search: Search) -> None:
         self._search, self._cuts, self._reach = search, search.evaluator.cuts, _reach(search)
-        self._last = np.clip(search.memory.start, *self._reach)
+        self._last: Floats | None = None
         #: The cuts that it has taken: each one's scenario, and its slopes and constant.
-        self._owners, self._planes = np.zeros(0, dtype=int), np.zeros((0, len(self._last) + 1))
+        self._owners, self._planes = (
+            np.zeros(0, dtype=int),
+            np.zeros((0, len(self._reach.lower) + 1)),
+        )
         self._excluded: list[Floats] = []
         self._seconds = _SECONDS
 
@@ -39,6 +42,9 @@ class MixedMaster:
         box = Box(
             np.maximum(box.lower, self._reach.lower), np.minimum(box.upper, self._reach.upper)
         )
+        if self._last is None:
+            assert self._search.memory.proposals is not None
+            self._last = self._search.memory.proposals.x[0]
         exact = progress.gap / 4
         # While passes still bring cuts, the last digits would be wasted.
         gap = max(exact, min(progress.relative_gap / 10, 0.01) * self._learn(self._last))

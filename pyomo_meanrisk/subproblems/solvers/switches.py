@@ -62,6 +62,7 @@ def solve_with_switches(
             left_behind = min(left_behind, bound)
         if monitor is not None and waiting:
             monitor.on_bound(min(left_behind, waiting[0][0]), nodes)
+            monitor.stoppers.clear()  # Each holds a solver's instance.
             deadline += monitor.rest()
     return Solution(min([left_behind, *(node[0] for node in waiting[:1])]), best, nodes=nodes)
 
