@@ -57,7 +57,10 @@ class Ascent:
             self.center = dual(
                 prices, absolute_gap=self._accuracy(0), known=center.proposals if same else None
             )
-            self.bundle = bundle.within(dual.box) + Bundle.of(self.center.proposals, self._group)
+            kept = bundle.within(dual.box)
+            self.bundle = kept + Bundle.of(self.center.proposals, self._group)
+            # The length suited a model with all those cuts, and would overshoot with fewer.
+            self.length *= max(len(kept) / max(len(bundle), 1), 0.2) ** 2
         self.bound = self.center.bound
 
     def inheritance(self) -> Inheritance:

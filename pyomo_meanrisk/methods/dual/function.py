@@ -1,12 +1,13 @@
 """The Lagrangian dual function (23), in the multipliers and the risk weights together."""
 
+from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import Floats
+from ..._common import Flags, Floats
 from ...measures import Formula
 from ...problem import Box
 from ...subproblems.tasks import Lagrange, Proposals, Subproblem
@@ -98,30 +99,32 @@ class DualFunction:
         """Solve the subproblems.
 
         `known` are the answers at the same prices over a larger box. Those that lie in this box
-        cannot have changed.
+        cannot have changed, and the others are solved only until their bounds prune the box.
         """
         pool, formula = self.search.pool, self.tolled(prices.tolls)
-        chosen = np.ones(len(self.shares), dtype=bool)
-        if known is not None:
-            chosen = known.rays | ~self.box.holds(known.x) | np.isneginf(known.bounds)
-        common = Subproblem(
-            formula.separable,
-            self.box,
-            gap,
-            absolute_gap,
-            self.node_limit,
-            self.relaxed,
-            self._seconds(),
-        )
-        proposals = pool.run(Lagrange(common, self.slopes(prices), prices.multipliers, chosen))
-        if known is not None:
-            new, proposals = proposals, deepcopy(known)
+        limits = gap, absolute_gap, self.node_limit, self.relaxed, self._seconds()
+        common, slopes = Subproblem(formula.separable, self.box, *limits), self.slopes(prices)
+
+        def solve(chosen: Flags) -> Proposals:
+            return pool.run(Lagrange(common, slopes, prices.multipliers, chosen))
+
+        def result(proposals: Proposals) -> Pass:
+            bounds = proposals.bounds
+            total = np.inf if np.isposinf(bounds).any() else float(bounds.sum())
+            return Pass(prices, proposals, total + formula.constant)
+
+        if known is None:
+            return result(solve(np.ones(len(self.shares), dtype=bool)))
+        proposals = deepcopy(known)
+        stale = known.rays | ~self.box.holds(known.x) | np.isneginf(known.bounds)
+        for chosen in _waves(stale, pool.capacity):
+            new = solve(chosen)
             proposals.bounds[chosen] = np.maximum(new.bounds, known.bounds[chosen])
             proposals.x[chosen], proposals.rays[chosen] = new.x, new.rays
             proposals.costs[chosen[pool.group]] = new.costs
-        bounds = proposals.bounds
-        total = np.inf if np.isposinf(bounds).any() else float(bounds.sum())
-        return Pass(prices, proposals, total + formula.constant)
+            if self.search.progress.prunes(result(proposals).bound):
+                break
+        return result(proposals)
 
     def _seconds(self) -> float:
         """No subproblem may hold up the other steps for longer than the search has run."""
@@ -151,3 +154,12 @@ class DualFunction:
             floor = np.minimum(floor, least / slope)
         floors[usable] = floor - 1e-6 * (1 + np.abs(floor))
         return floors
+
+
+def _waves(chosen: Flags, workers: int) -> Iterator[Flags]:
+    """Parts of the `chosen`, each three times the last, and spread over the ranks."""
+    waiting = np.random.default_rng(0).permutation(np.flatnonzero(chosen))
+    size = max(4 * workers, len(waiting) // 20)
+    while len(waiting):
+        yield np.isin(np.arange(len(chosen)), waiting[:size])
+        waiting, size = waiting[size:], 3 * size

@@ -6,11 +6,13 @@ from itertools import islice
 import numpy as np
 
 from ..._common import Floats
-from ..heuristics import Proposals, fits_whole, nearest_for, polish, propose, spread
+from ..heuristics import Proposals, covering, fits_whole, nearest_for, polish, propose, spread
 from ..objective import Evaluation
 from ..search import Search
 from ..steps import at_once
 from .ascent import Ascent
+
+_MOST_OF_THEM = 0.8
 
 
 def has_jumps(search: Search) -> bool:
@@ -20,15 +22,21 @@ def has_jumps(search: Search) -> bool:
     return outline.has_continuous and (whole or bool(objective.caps) or not objective.is_convex)
 
 
-def try_decisions(search: Search, ascent: Ascent, most: int | None = None) -> None:
-    """Price the decisions that the ascent suggests, likeliest first, and teach it their costs."""
+def try_decisions(search: Search, ascent: Ascent, seconds: float) -> None:
+    """Price what the ascent suggests, likeliest first, and teach it the costs.
+
+    Once there is an incumbent, no decision but the first two is begun after `seconds`.
+    """
 
     def evaluate(x: Floats) -> Evaluation:
         x = search.pool.outline.snap(x)
         return search.evaluate(x, ascent.dual.floors(ascent.center, x))
 
-    tried = []
-    for decision in islice(_decisions(search, ascent), most):
+    clock, progress, tried = search.pool.clock, search.progress, list[Evaluation]()
+    end = clock.elapsed + seconds
+    for decision in _decisions(search, ascent):
+        if tried[1:] and progress.best is not None and clock.elapsed > end:
+            break
         evaluation = evaluate(decision)
         if (stranded := np.isposinf(evaluation.lower)).any() and search.pool.integer_recourse:
             for mended in nearest_for(search, decision, stranded):
@@ -36,13 +44,18 @@ def try_decisions(search: Search, ascent: Ascent, most: int | None = None) -> No
         ascent.learn(evaluation)
         tried.append(evaluation)
     if tried and has_jumps(search) and fits_whole(search):
-        at_once(polish(search, tried[0]))
+        best = min(tried, key=lambda each: search.objective.value(each.x, each.upper))
+        if progress.best in (None, best) or clock.elapsed < end:
+            at_once(polish(search, best))
 
 
 def _decisions(search: Search, ascent: Ascent) -> Iterator[Floats]:
     outline, (x, weights) = search.pool.outline, ascent.mixture()
     if len(x):
         search.memory.proposals = Proposals(x, weights)
+        if search.pool.integer_recourse:
+            # Whole recourse makes a little too few of something far dearer than a little too much.
+            yield covering(search, search.memory.proposals, _MOST_OF_THEM)
         # Not rounded yet, so that a repair can keep near to it.
         yield spread(x, weights)[0]
     yield from propose(outline, x, weights)

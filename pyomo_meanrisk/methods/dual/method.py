@@ -27,6 +27,10 @@ _MOST_PASSES_AT_ROOT = 300
 _MOST_PASSES = 25
 _MOST_RELAXED = 80
 _MOST_BLIND_SPLITS = 4
+#: The share of an ascent's time that goes into trying decisions.
+_TRYING = 0.15
+#: Seconds that are not worth saving.
+_MOMENT = 0.3
 #: About how many times longer a scenario takes than its LP.
 _MILP_IN_LPS = 10
 #: A pass of these seconds holds nobody up.
@@ -175,18 +179,21 @@ class _Dual:
     def maximize(self, node: Node[_State], ascent: Ascent) -> Work:
         """Raise the node's bound until it prunes or levels off, and try decisions on the way."""
         most = _MOST_PASSES if node.depth else _MOST_PASSES_AT_ROOT
-        next_try = 3 if self.progress.best else 0
+        clock, next_try, not_before = self.search.pool.clock, 3 if self.progress.best else 0, 0.0
+        started = clock.elapsed
         while not self.prunes(node, ascent.bound):
             yield None
-            if ascent.passes >= next_try:
+            if ascent.passes >= next_try and (began := clock.elapsed) >= not_before:
                 # Proposals from the middle of an ascent are soon outdone.
-                try_decisions(self.search, ascent, most=1 if self.progress.best else None)
+                try_decisions(self.search, ascent, 0.0)
                 next_try = ascent.passes + 3
+                not_before = began + (clock.elapsed - began) / _TRYING * bool(self.progress.best)
                 if self.progress.best is None and ascent.passes and ascent.proves_infeasible():
                     return self.tree.raise_bound(node, math.inf)
             limit = most if math.isfinite(ascent.bound) else _MOST_PASSES_WITHOUT_BOUND
             if ascent.passes >= limit or not ascent.step(self.tolerance(node, ascent)):
-                return try_decisions(self.search, ascent)
+                spent = clock.elapsed - started
+                return try_decisions(self.search, ascent, max(_TRYING * spent / 2, _MOMENT))
 
     def tolerance(self, node: Node[_State], ascent: Ascent) -> float:
         """The gain below which branching is the better use of a pass."""

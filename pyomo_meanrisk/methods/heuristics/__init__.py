@@ -17,7 +17,7 @@ from .neighbourhood import neighbourhood
 from .opening import OPENING, open_search
 from .polishing import polish, polishing, refining
 from .proposals import Proposals, Scales, propose, scales_of, spread
-from .rounding import nearest_for, repaired, rounding
+from .rounding import covering, nearest_for, repaired, rounding
 from .small_forms import fits_whole
 from .strengthening import strengthening
 
@@ -52,6 +52,7 @@ __all__ = [
     "OPENING",
     "Proposals",
     "Scales",
+    "covering",
     "fits_whole",
     "nearest_for",
     "open_search",

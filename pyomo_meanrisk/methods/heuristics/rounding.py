@@ -58,13 +58,23 @@ def _binding_sides(program: Program, first: int) -> tuple[Flags, Flags]:
     return floor, ceiling
 
 
-def covering(search: Search, proposals: Proposals) -> Floats:
-    """The decision that goes as far as any proposal, in the direction that fewer rows oppose."""
-    (down, up), outline, x = opposition(search), search.pool.outline, proposals.x
+def covering(search: Search, proposals: Proposals, share: float = 1.0) -> Floats:
+    """The decision that goes as far as a `share` of the proposals do, where fewer rows oppose."""
+    (down, up), outline, x = opposition(search, share < 1), search.pool.outline, proposals.x
     most, least = x.max(axis=0), x.min(axis=0)
+    if share < 1:
+        most, least = (_quantiles(proposals, level) for level in (share, 1 - share))
     most = np.where(outline.integer, np.ceil(most - INTEGRALITY), most)
     least = np.where(outline.integer, np.floor(least + INTEGRALITY), least)
-    return outline.snap(np.select([up < down, down < up], [most, least], proposals.weights @ x))
+    center = proposals.weights @ x if share == 1 else _quantiles(proposals, 0.5)
+    return outline.snap(np.select([up < down, down < up], [most, least], center))
+
+
+def _quantiles(proposals: Proposals, level: float) -> Floats:
+    """Each variable's own."""
+    order = np.argsort(proposals.x, axis=0)
+    at = (np.cumsum(proposals.weights[order], axis=0) < level).sum(axis=0).clip(max=len(order) - 1)
+    return np.take_along_axis(proposals.x, order, 0)[at, np.arange(len(at))]
 
 
 def repaired(search: Search, x: Floats) -> Work:
