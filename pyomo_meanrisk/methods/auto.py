@@ -12,7 +12,7 @@ from .steps import Step
 #: it is the best way, little is lost; and where a decomposition is quick, it is never built.
 _HEAD_START = 0.25
 #: It is not counted on to take longer than this many passes over the scenario MILPs.
-_MOST_PASSES = 150
+_MOST_PASSES = 300
 
 
 def steps(search: Search) -> list[Step]:
@@ -30,7 +30,7 @@ def steps(search: Search) -> list[Step]:
 def _delay(search: Search, time_limit: float) -> float:
     """An LP's time grows faster than its number of scenarios, and a MILP's faster still."""
     memory, count = search.memory, len(search.pool.p)
-    as_milp = min(memory.pass_seconds * min(count / 2, _MOST_PASSES), time_limit)
+    as_milp = min(memory.pass_seconds * min(count, _MOST_PASSES), time_limit)
     return _HEAD_START * max(memory.lp_seconds * count**1.5, as_milp)
 
 

@@ -17,7 +17,7 @@ from .steps import Work, at_once
 
 #: Floats that remembered evaluations may take up, and that one decision's recourse may.
 _MEMORY, _RECOURSE = 8_000_000, 2_000_000
-#: Nodes for each scenario in the first round of pricing, and the most in a refinement.
+#: Nodes for each scenario in the first round of pricing, and in a refinement.
 _QUICK_NODES, _MOST_NODES = 200, 20_000
 _WAVE_SECONDS = 1.0
 
@@ -135,8 +135,8 @@ class Evaluator:
         return [e for e in self.known() if 0 < e.nodes < _MOST_NODES and e.open.any()]
 
     def refining(self, evaluation: Evaluation, progress: Progress) -> Work:
-        """Give the open scenarios of a decision ten times the nodes, and offer it."""
-        evaluation.nodes *= 10
+        """Give the open scenarios of a decision the most nodes, and offer it."""
+        evaluation.nodes = _MOST_NODES
         for _ in self._pricing(evaluation, lambda: False, evaluation.nodes):
             progress.offer(evaluation)
             yield None

@@ -106,6 +106,15 @@ class Search:
             progress.incumbent - progress.bound, abs(progress.incumbent)
         )
 
+    def has_a_sound_incumbent(self) -> bool:
+        """Whether there is one, and most of the gap is not in its own poor recourse."""
+        progress, best = self.progress, self.progress.best
+        if best is None or not self.pool.integer_recourse:
+            return best is not None
+        return (
+            progress.incumbent - self.least_value(best) <= (progress.incumbent - progress.bound) / 2
+        )
+
     def floors(self) -> Floats:
         """Bounds on the scenario costs of any decision, from each one's LP alone."""
         if self.memory.floors is None:

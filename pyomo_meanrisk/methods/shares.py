@@ -8,7 +8,7 @@ from .heuristics import OPENING
 from .progress import FIRST_GAIN, Progress
 from .steps import Background, Step, Wait
 
-#: No step gets less of the time than this.
+#: No method gets less of the time than this, and no heuristic less than half of it.
 _FLOOR = 0.02
 #: A method whose gap is at most this many times the best one's keeps a worker to itself.
 _CONTENDER = 1.05
@@ -18,8 +18,6 @@ _WIDE = 0.2
 _PREPARING = 3.0
 #: A gain of this share of the gap makes up for any time without one.
 _FAIR_GAIN = 0.01
-#: The least that a piece of work is expected to take, in seconds.
-_PIECE = 0.05
 #: "Lately" is this share of the time so far.
 _LATELY = 0.3
 
@@ -48,7 +46,7 @@ class Account:
     @property
     def turn(self) -> float:
         """The lowest goes first."""
-        return (self.seconds + _PIECE) / self.share
+        return (self.seconds + self.step.piece) / self.share
 
 
 class Shares:
@@ -75,7 +73,8 @@ class Shares:
         rates = [a.gain * self._closeness(a.step.name) / (a.seconds + 0.01 * age) for a in accounts]
         for account, standing, rate in zip(accounts, standings, rates, strict=True):
             by_gain = rate / (sum(rates) + 0.05 / age)
-            account.share = max(standing / max(sum(standings), 1e-9) + by_gain, 2 * _FLOOR) / 2
+            share = (standing / max(sum(standings), 1e-9) + by_gain) / 2
+            account.share = max(share, _FLOOR / (1 + account.step.guesses))
         # One call can use no more than one worker, so the best one should not have to share that.
         calls = [a for a in accounts if a.job and a.step.helps] or [
             a for a in accounts if a.job and a.step.proves and self._contends(a.step.name)

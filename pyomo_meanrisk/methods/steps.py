@@ -58,6 +58,8 @@ class Step:
     helps: str | None = None
     #: The search's age before which it is not worth starting, unless nothing else proves.
     not_before: Callable[[], float] = float
+    #: About the seconds of a piece of its work, which cannot be taken back once begun.
+    piece: float = 0.05
     #: About the memory that it takes, in bytes.
     memory: float = 0.0
 

@@ -31,6 +31,8 @@ HEURISTICS: list[Callable[[Search], Work]] = [
     local_master,
     easing,
 ]
+#: Those that give a MILP to the solver take this long at a time.
+_SLOW, _SLOW_PIECE = (agreement, neighbourhood, local_master), 0.7
 #: Seconds before any but the first starts. Many searches are over by then.
 _GRACE = 0.3
 
@@ -43,7 +45,12 @@ def steps(search: Search) -> list[Step]:
     few = search.pool.outline.is_listable
     first = [] if few else [Step(strengthening.__name__, strengthening(search), prepares=True)]
     return first + [
-        Step(heuristic.__name__, heuristic(search), not_before=partial(float, _GRACE * bool(k)))
+        Step(
+            heuristic.__name__,
+            heuristic(search),
+            not_before=partial(float, _GRACE * bool(k)),
+            piece=_SLOW_PIECE if heuristic in _SLOW else Step.piece,
+        )
         for k, heuristic in enumerate([rounding, polishing, refining] if few else HEURISTICS)
     ]
 

@@ -29,6 +29,7 @@ def local_master(search: Search) -> Work:
     yield lambda: progress.best is not None and bool(cuts.bounded.all())
     applies = search.pool.outline.integer.any() and search.objective.is_convex
     while applies and not surroundings.exhausted:
+        yield search.has_a_sound_incumbent
         assert progress.best is not None
         before, center = progress.incumbent, progress.best.x
         effort = yield from _improve(search, prober, surroundings.around(center), center)

@@ -13,8 +13,8 @@ def neighbourhood(search: Search) -> Work:
     """Again and again."""
     progress, surroundings = search.progress, Surroundings(search, seed=0)
     seconds = max(_SECONDS, _LPS * search.memory.lp_seconds)
-    yield lambda: progress.best is not None
     while not surroundings.exhausted:
+        yield search.has_a_sound_incumbent
         assert progress.best is not None
         before = progress.incumbent
         job = yield from solve_within(search, surroundings.around(progress.best.x), seconds)

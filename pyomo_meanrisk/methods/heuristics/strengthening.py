@@ -20,6 +20,7 @@ from .rounding import opposition
 _MOST_SCENARIOS, _MOST_CUTS, _SECONDS = 32, 100, 0.3
 #: It ends once this many rounds have raised the first-stage cost by less than that share.
 _ROUNDS, _STALL = 4, 0.005
+_SMALL_GAP = 0.02
 
 
 def strengthening(search: Search) -> Work:
@@ -27,6 +28,12 @@ def strengthening(search: Search) -> Work:
     pool, memory, cuts, prober = search.pool, search.memory, search.evaluator.cuts, Prober(search)
     assert memory.typical is not None
     if memory.strengthened or not prober.applies:
+        return
+    # A first decision is more urgent, and may show that there is little to gain.
+    progress, clock = search.progress, pool.clock
+    latest = 3 * clock.elapsed
+    yield lambda: progress.best is not None or clock.elapsed > latest
+    if progress.relative_gap < _SMALL_GAP:
         return
     cost = memory.typical.cost[: len(memory.start)] + search.objective.outside
     rows, points = Rows(pool, replace(pool.first_stage, cost=cost), cuts), list[Floats]()
