@@ -11,28 +11,26 @@ from trial import GAP, Record
 def name_of(record: Record) -> str:
     """An instance's name in tables."""
     source = record.trial.source
+    if source.endswith("scenarios_r1"):
+        return f"uc, {Path(source).name.partition('s')[0]} scenarios"
     if Path(source).is_absolute():
-        return Path(source).name
+        return Path(source).stem.replace("network-", "netdes ")
     module, count, *_ = source.split(":")
     return f"{module.rpartition('.')[2]}, {int(count):,} scenarios"
 
 
-def against_peer(pairs: Sequence[tuple[Record, Record]]) -> str:
-    """`auto` beside the peer."""
-    head = ("Instance", "`auto`", "Chose", "Peer", "Peer ÷ `auto`", "MB, `auto`", "MB, peer")
+def comparison(rows: Sequence[tuple[Record, Record, Record | None]]) -> str:
+    """`auto` beside the peer and version 0.1.0."""
+    head = ("Problem", "First decision", "`auto`", "MB", "Peer", "MB", "Peer ÷ `auto`")
     return table(
-        head,
+        (*head, "0.1.0", "0.1.0 ÷ `auto`"),
         (
             (
-                name_of(ours),
-                outcome(ours),
-                ours.chosen,
-                outcome(peer),
-                _ratio(ours, peer),
-                f"{ours.megabytes:.0f}",
-                f"{peer.megabytes:.0f}",
+                *(name_of(ours), f"{ours.first:.1f} s", outcome(ours), f"{ours.megabytes:.0f}"),
+                *(outcome(peer), f"{peer.megabytes:.0f}", ratio(ours, peer)),
+                *(outcome(old), ratio(ours, old)),
             )
-            for ours, peer in pairs
+            for ours, peer, old in rows
         ),
     )
 
@@ -43,7 +41,7 @@ def scaling(pairs: Sequence[tuple[Record, Record]]) -> str:
     def label(record: Record) -> str:
         kinds = {"frontier": ", the frontier", "weights": ", its weights one by one"}
         how = ", 1 worker" if record.trial.workers == 1 else kinds.get(record.trial.method, "")
-        return name_of(record) + how
+        return name_of(record) + (", 2 ranks" if record.trial.ranks == 2 else how)
 
     return table(
         ("Run", "Result", "MB", "Baseline", "Result", "Ratio of times"),
@@ -62,7 +60,7 @@ def scaling(pairs: Sequence[tuple[Record, Record]]) -> str:
 
 
 def paper(rows: Sequence[Sequence[Record]]) -> str:
-    """Gaps by seed: the peer, then the expectation, wait-and-see and risk-adjusted bounds, auto."""
+    """Gaps by seed, in the order of the columns."""
     head = (
         "Seed",
         "Extensive form",
@@ -70,15 +68,16 @@ def paper(rows: Sequence[Sequence[Record]]) -> str:
         "`wait-and-see`",
         "`risk-adjusted`",
         "`auto`",
-    )
-    body = [(row[0].trial.source.split(":")[2], *(_percent(r.gap) for r in row)) for row in rows]
+        "0.1.0",
+    )[: 1 + len(rows[0])]
+    body = [(row[0].trial.source.split(":")[2], *(percent(r.gap) for r in row)) for row in rows]
     medians = [
-        _percent(statistics.median(r.gap for r in column)) for column in zip(*rows, strict=True)
+        percent(statistics.median(r.gap for r in column)) for column in zip(*rows, strict=True)
     ]
     # A gap that is closed counts as the tolerance, so that every ratio exists.
     ratios = [
         statistics.median(max(row[k].gap, GAP) / max(row[2].gap, GAP) for row in rows)
-        for k in range(5)
+        for k in range(len(rows[0]))
     ]
     return table(
         head,
@@ -91,7 +90,7 @@ def paper(rows: Sequence[Sequence[Record]]) -> str:
 
 
 def plot(pairs: Sequence[tuple[Record, Record]], path: Path) -> None:
-    """Gap against time, one panel for each instance with integer variables."""
+    """Gap against time, one panel for each problem that the peer has a search for."""
     from matplotlib.figure import Figure
 
     pairs = [pair for pair in pairs if pair[1].curve]
@@ -123,19 +122,30 @@ def plot(pairs: Sequence[tuple[Record, Record]], path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
-def outcome(record: Record) -> str:
+def outcome(record: Record | None) -> str:
     """The time of a run that was proven, and else its gap."""
-    seconds = f"{record.seconds:.{1 if record.seconds < 100 else 0}f} s"
-    return seconds if record.optimal else f"{_percent(record.gap)} at {seconds}"
+    if record is None:
+        return ""
+    seconds = (
+        f"{record.seconds:.{2 if record.seconds < 1 else 1 if record.seconds < 100 else 0}f} s"
+    )
+    if record.objective is None and not record.optimal:
+        return f"no decision at {seconds}"
+    return seconds if record.optimal else f"{percent(record.gap)} at {seconds}"
 
 
-def _ratio(ours: Record, peer: Record) -> str:
-    if not ours.optimal:
-        return f"gap: {peer.gap / ours.gap:.2g}"
-    return f"time: {'' if peer.optimal else 'over '}{peer.seconds / ours.seconds:.3g}"
+def ratio(ours: Record, other: Record | None) -> str:
+    """Of the times where either run was proven, and else of the gaps."""
+    if other is None or not (ours.optimal or math.isfinite(other.gap)):
+        return ""
+    if not (ours.optimal or other.optimal):
+        return f"gap: {other.gap / ours.gap:.3g}"
+    side = "under " if not ours.optimal else "" if other.optimal else "over "
+    return f"time: {side}{other.seconds / ours.seconds:.3g}"
 
 
-def _percent(gap: float) -> str:
+def percent(gap: float) -> str:
+    """A gap as text."""
     return f"{100 * gap:.3g}%" if math.isfinite(gap) else "no gap"
 
 

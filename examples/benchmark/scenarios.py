@@ -1,12 +1,12 @@
 """Problems with many scenarios: `auto` beside version 0.1.0, and beside HiGHS's LP solvers."""
 
 import shutil
-from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import report
+from runs import Benchmark
 from trial import Record, Trial
 
 #: The peer's seconds.
@@ -29,35 +29,38 @@ class Case(NamedTuple):
 CASES = [
     Case("20term", "20term/20", "20term/20", 1000, release=None),
     Case("rand2-2000", "rand/rand2", "rand/rand2-2000", release=None),
+    Case("rand0-2000", "rand/rand0", "rand/rand0-2000", release=None),
     Case("ssn", "ssn/ssn", "ssn/ssn", 1000),
     Case("stormg2-1000", "storm/stormg2", "storm/stormg2-1000"),
+    Case("stormg2-125", "storm/stormg2", "storm/stormg2-125"),
     Case("phone", "phone/phone", "phone/phone"),
     Case("env-8232", "environ/env", "environ/env-8232"),
+    Case("env-15", "environ/env", "environ/env-15"),
     Case("assets-large", "assets/assets", "assets/assets-large"),
     Case("lands", "lands/lands", "lands/lands", release=0),
     Case("gbd", "gbd/gbd", "gbd/gbd", release=0),
     Case("saphir-50", "saphir/saphir-50", "saphir/saphir-50", release=120, maximize=True),
 ]
+SEMI = Case("semi-2-2", "semi/semi", "semi/semi-2-2")
 
 
-def tables(benchmark: Any, arguments: Namespace) -> str:
+def tables(benchmark: Benchmark, instances: Path, collections: Path) -> str:
     """The comparison, and the two measurements of growth and of one model."""
     rows, trials = [], {}
     for case in CASES:
-        stem = _copy(case, arguments.collections, benchmark.out)
+        stem = copy(case, collections, benchmark.out)
         trials[case.name] = trial = Trial(stem, "auto", 300, sample=case.sample)
         if case.name == "ssn":  # Next to its partner, since the machine's speed drifts.
             larger = benchmark.run(replace(trial, sample=10_000))
         ours = benchmark.run(trial)
         limit = 4 * ours.seconds if case.release is None else case.release
-        old = replace(trial, time_limit=limit, python=arguments.release)
-        release = benchmark.run(old) if limit else None
+        release = benchmark.old(replace(trial, time_limit=limit)) if limit else None
         peers = benchmark.peers(
             [replace(trial, method=m, time_limit=PEER) for m in ("simplex", "ipm")]
         )
         rows.append(_row(ours, release, min(peers, key=lambda r: (not r.optimal, r.seconds))))
-    trial = Trial(str(arguments.instances.resolve() / "sslp_10_50_1000"), "auto", 300)
-    ours, release = benchmark.run(trial), benchmark.run(replace(trial, python=arguments.release))
+    trial = Trial(str(instances / "sslp_10_50_1000"), "auto", 300)
+    ours, release = benchmark.run(trial), benchmark.old(trial)
     rows.append(_row(ours, release, benchmark.run(replace(trial, method="peer", time_limit=PEER))))
 
     head = (
@@ -84,7 +87,7 @@ def tables(benchmark: Any, arguments: Namespace) -> str:
     )
 
 
-def _copy(case: Case, collections: Path, out: Path) -> str:
+def copy(case: Case, collections: Path, out: Path) -> str:
     """The files under one stem, which version 0.1.0 needs."""
     stem = out.resolve() / case.name
     for suffix, name in ((".cor", case.core), (".tim", case.core), (".sto", case.stoch)):
@@ -99,7 +102,7 @@ def _row(ours: Record, release: Record | None, peer: Record) -> list[str]:
     def whole(record: Record) -> Record:
         return replace(record, seconds=record.seconds + record.reading)
 
-    old = ["refused", "", ""]
+    old = ["refused" if ours.scenarios > 100_000 else "", "", ""]
     if release is not None:
         ratio = whole(release).seconds / whole(ours).seconds
         over = "" if release.optimal else "over "

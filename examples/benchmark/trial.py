@@ -13,15 +13,15 @@ from pathlib import Path
 from typing import Any
 
 GAP = 1e-4
-WEIGHT = 0.5
 #: Seconds for building, and for a solver that is deaf to its limit, before a run is ended.
-_OVERTIME = 60
+_OVERTIME = 180
 
 
 @dataclass(frozen=True)
 class Trial:
-    """What to run. A `source` is an SMPS stem, or ``module:scenarios[:seed]``."""
+    """What to run."""
 
+    #: An SMPS stem, ``module:scenarios[:seed]``, or a data file or folder of netdes or uc.
     source: str
     #: A method of `solve`; "peer", or "simplex" or "ipm" for that on an LP; "plugin"; "frontier",
     #: or "weights" for the frontier's one by one.
@@ -33,6 +33,10 @@ class Trial:
     sample: int | None = None
     #: The interpreter of another installation, to run that in place of this one.
     python: str | None = None
+    #: A measure's class and its arguments; and those of one that is limited, with the limit last.
+    measure: tuple[Any, ...] = ("Semideviation", 0.5)
+    limit: tuple[Any, ...] = ()
+    ranks: int = 1
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,8 @@ class Record:
     scenarios: int = 0
     #: The scenario LPs that were solved.
     lps: int = 0
+    #: Seconds until the first decision.
+    first: float = math.inf
     #: Pairs of seconds and gap.
     curve: list[tuple[float, float]] = field(default_factory=list)
 
@@ -60,50 +66,83 @@ class Record:
 def measure(trial: Trial) -> Record:
     """Run a trial in a fresh interpreter."""
     command = [trial.python or sys.executable, __file__, json.dumps(asdict(trial))]
+    if trial.ranks > 1:
+        command = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(trial.ranks), *command]
     try:
         printed = subprocess.check_output(command, text=True, timeout=trial.time_limit + _OVERTIME)
-    except subprocess.TimeoutExpired:
+    except (subprocess.TimeoutExpired, subprocess.CalledProcessError) as error:
+        print(error, file=sys.stderr)
         return Record(trial, False, trial.time_limit, math.inf, None, -math.inf, math.nan)
     return Record(trial, **json.loads(printed.splitlines()[-1]))
+
+
+def goal_of(trial: Trial) -> tuple[Any, list[Any]]:
+    """A trial's measure and limits."""
+    import pyomo_meanrisk as mr
+
+    def make(name: str, *arguments: float) -> Any:
+        return getattr(mr, name)(*arguments)
+
+    limits = [mr.Limit(make(*trial.limit[:-1]), trial.limit[-1])] if trial.limit else []
+    return make(*trial.measure), limits
 
 
 def _problem(trial: Trial) -> Any:
     import pyomo_meanrisk as mr
 
-    if Path(trial.source).is_absolute():
-        return mr.Problem.from_smps(trial.source, sample=trial.sample, seed=1)
-    name, count, *seed = trial.source.split(":")
-    if trial.method == "plugin":
-        return importlib.import_module(name).build(int(count))
-    sys.path.insert(0, str(Path(__file__).parents[1]))
-    module, options = importlib.import_module(name), {"seed": int(seed[0])} if seed else {}
-    names = module.scenario_names_creator(int(count))
+    path = Path(trial.source)
+    if path.suffix == ".dat":  # netdes/data/network-NODES-SCENARIOS-...
+        names = [f"Scenario{j}" for j in range(int(path.name.split("-")[2]))]
+        module, options = _module("netdes", path.parents[1]), {"path": str(path)}
+    elif path.name.endswith("scenarios_r1"):
+        count = int(path.name.partition("s")[0])
+        module, names = _module("uc_funcs", path.parent), [f"Scenario{j + 1}" for j in range(count)]
+        options = {"scenario_count": count, "path": str(path)}
+    elif path.is_absolute():
+        return mr.Problem.from_smps(path, sample=trial.sample, seed=1)
+    else:
+        name, count, *seed = trial.source.split(":")
+        module = _module(name, Path(__file__).parents[1])
+        if trial.method == "plugin":
+            return module.build(int(count))
+        names = module.scenario_names_creator(int(count))
+        options = {"seed": int(seed[0])} if seed else {}
     return mr.Problem.from_scenario_creator(module.scenario_creator, names, **options)
+
+
+def _module(name: str, folder: Path) -> Any:
+    sys.path.insert(0, str(folder))
+    return importlib.import_module(name)
 
 
 def _ours(problem: Any, trial: Trial) -> dict[str, Any]:
     import pyomo_meanrisk as mr
 
-    began = time.perf_counter()
+    (goal, limits), began = goal_of(trial), time.perf_counter()
     result = mr.solve(
         problem,
-        mr.Semideviation(WEIGHT),
+        goal,
         trial.method,
         bound=trial.bound,
         gap=GAP,
         time_limit=trial.time_limit,
         workers=trial.workers,
+        **({"limits": limits} if limits else {}),
     )
+    seconds = time.perf_counter() - began
+    loading = seconds - result.seconds
+    decisions = [mark.seconds for mark in result.history if mark.objective is not None]
     return {
         "optimal": result.status == "optimal",
-        "seconds": time.perf_counter() - began,
+        "seconds": seconds,
         "gap": result.gap,
         "objective": result.objective,
         "bound": result.bound,
         "chosen": result.method,
         "scenarios": len(result.probabilities),
         "lps": result._details.lps if trial.python is None else 0,
-        "curve": [(mark.seconds, mark.gap) for mark in result.history],
+        "first": loading + min(decisions, default=math.inf),
+        "curve": [(loading + mark.seconds, mark.gap) for mark in result.history],
     }
 
 
@@ -131,52 +170,9 @@ def _frontier(problem: Any, trial: Trial) -> dict[str, Any]:
 
 
 def _peer(problem: Any, trial: Trial) -> dict[str, Any]:
-    """HiGHS with its default settings on the extensive form. Building the matrix is not timed."""
-    import highspy
-    import numpy as np
+    import peer
 
-    import pyomo_meanrisk as mr
-    from pyomo_meanrisk.measures import formula_of
-    from pyomo_meanrisk.problem import Joined, source_of
-
-    source = source_of(problem)
-    families, outline, _ = source.read(range(len(problem.scenarios)))
-    order = np.concatenate([family.members for family in families])
-    formula = formula_of(mr.Semideviation(WEIGHT))
-    p = Joined.of(families, outline.box).under(formula, source.probabilities[order])
-    highs, a, curve = highspy.Highs(), p.matrix, []
-    highs.silent()
-    highs.setOptionValue("time_limit", trial.time_limit)
-    if trial.method != "peer":
-        highs.setOptionValue("solver", trial.method)
-    limits = (p.lower, p.upper, p.row_lower, p.row_upper)
-    highs.passModel(
-        *a.shape[::-1],
-        a.nnz,
-        2,
-        1,
-        p.offset,
-        p.cost,
-        *limits,
-        a.indptr,
-        a.indices,
-        a.data,
-        1 * p.integer,
-    )
-    highs.cbMipInterrupt += lambda e: curve.append((e.data_out.running_time, e.data_out.mip_gap))
-    began = time.perf_counter()
-    highs.run()
-    seconds, info = time.perf_counter() - began, highs.getInfo()
-    optimal, integer = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal, p.integer.any()
-    objective = info.objective_function_value if optimal or integer else math.inf
-    return {
-        "optimal": optimal,
-        "seconds": seconds,
-        "gap": info.mip_gap if integer else 0.0 if optimal else math.inf,
-        "objective": objective if math.isfinite(objective) else None,
-        "bound": info.mip_dual_bound if integer else objective if optimal else -math.inf,
-        "curve": curve[:: 1 + len(curve) // 500],
-    }
+    return peer.solve(problem, *goal_of(trial), trial.method, trial.time_limit)
 
 
 if __name__ == "__main__":
@@ -190,5 +186,9 @@ if __name__ == "__main__":
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10
     )
-    print(json.dumps(figures | {"megabytes": peak}), flush=True)
-    os._exit(0)  # A solver that lost a race may still be winding down.
+    mpi = importlib.import_module("mpi4py.MPI") if trial.ranks > 1 else None
+    if mpi is None or mpi.COMM_WORLD.rank == 0:
+        print(json.dumps(figures | {"megabytes": peak}), flush=True)
+    if mpi is not None:
+        mpi.Finalize()
+    os._exit(0)  # A solver that is no longer needed may still be winding down.

@@ -1,19 +1,19 @@
 """The extensive form as a Pyomo model, for a user."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import fields, replace
+from collections.abc import Iterable
+from dataclasses import fields
 from functools import cache
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 
 from .. import blocks
 from ..measures import MEASURES, Expectation, Formula, Limit, Measure, Sum, checked_limits, side_of
+from ..measures.linear import Range
 from . import pyomo_forms
 from .problem import Problem, source_of
-from .program import Program, entry_rows
+from .ranges import cost_ranges
 
 
 def extensive_form(
@@ -48,11 +48,11 @@ def extensive_form(
         outcomes[name] = pyomo_forms.linear(sign * program.cost, columns, sign * program.offset)
 
     given = {"cost" if sign > 0 else "profit": outcomes, "probability": problem.probabilities}
-    ends = cache(lambda: _cost_ends([outline.impose(each) for each in programs.values()], first))
+    ends = cache(lambda: cost_ranges([outline.impose(each) for each in programs.values()], first))
 
     def block_for(measure: Measure) -> Any:
         formula, name = Formula.of(measure.terms()).in_units(sign), f"{type(measure).__name__}Block"
-        more = {"big_m": big_m or _big_m(formula, *ends())} if formula.jumps else {}
+        more = {"big_m": big_m or _big_m(formula, ends())} if formula.jumps else {}
         if type(measure) in MEASURES.values() and hasattr(blocks, name):
             parameters = {field.name: getattr(measure, field.name) for field in fields(measure)}
             return getattr(blocks, name)(**given, **parameters, **more)
@@ -79,56 +79,9 @@ def _cap(block: Any, limit: Limit, sign: int) -> Any:
     return (sign * block.objective if whole else block.risk) <= limit.at_most
 
 
-def _big_m(formula: Formula, floor: float, ceiling: float) -> float | None:
+def _big_m(formula: Formula, known: Range) -> float | None:
     """None leaves it to the block, which derives one or says why it cannot."""
+    floor, ceiling = float(known.floors.min()), float(known.ceilings.max())
     lowest = min([chance.target for chance in formula.chances] + [floor] * len(formula.quantiles))
     room = max(ceiling - lowest, 0)
     return 1.001 * room + 1e-6 * max(abs(ceiling), 1) if math.isfinite(room) else None
-
-
-def _cost_ends(programs: Sequence[Program], first: int) -> tuple[float, float]:
-    """No decision has a scenario whose optimal cost is outside these."""
-    floors = [_least(program.relaxed()) for program in programs]
-    ceilings = [
-        min(-_least(replace(p.relaxed(), cost=-p.cost, offset=-p.offset)), _whatever_x(p, first))
-        for p in programs
-    ]
-    return min(floors), max(ceilings)
-
-
-def _whatever_x(program: Program, first: int) -> float:
-    """The cost of a recourse that suits every first stage, at the dearest one; or +inf."""
-    on_x, height = program.matrix[:, :first], len(program.row_lower)
-    box = np.array([program.lower[:first], program.upper[:first]])
-
-    def ends(slopes: Any, columns: Any) -> Any:
-        return np.sort(slopes * np.where(slopes == 0, 0, box[:, columns]), axis=0)
-
-    least, most = (np.bincount(entry_rows(on_x), e, height) for e in ends(on_x.data, on_x.indices))
-    has_recourse = np.diff(program.matrix.indptr) > np.diff(on_x.indptr)
-    floor, ceiling = (has_recourse & np.isfinite(s) for s in (program.row_lower, program.row_upper))
-    lower = np.subtract(program.row_lower, least, out=np.full(height, -np.inf), where=floor)
-    upper = np.subtract(program.row_upper, most, out=np.full(height, np.inf), where=ceiling)
-    if np.isposinf(lower).any() or np.isneginf(upper).any():
-        return math.inf
-    robust = replace(program, row_lower=lower, row_upper=upper).within(*np.zeros((2, first)))
-    found = _solve(robust)
-    dearest = ends(program.cost[:first], slice(None))[1].sum()
-    return math.inf if found.x is None else found.fun + program.offset + dearest
-
-
-def _least(program: Program) -> float:
-    found = _solve(program)
-    return found.fun + program.offset if found.success else -math.inf
-
-
-def _solve(program: Program) -> Any:
-    from scipy.optimize import milp  # Slow to load, and seldom needed.
-
-    return milp(
-        program.cost,
-        integrality=program.integer,
-        bounds=(program.lower, program.upper),
-        constraints=(program.matrix, program.row_lower, program.row_upper),
-        options={"mip_rel_gap": 0.1},
-    )

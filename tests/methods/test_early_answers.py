@@ -6,6 +6,7 @@ import pytest
 from mpisppy.utils.sputils import attach_root_node
 
 import pyomo_meanrisk as mr
+from pyomo_meanrisk.measures import formula_of
 from pyomo_meanrisk.methods import heuristics
 from pyomo_meanrisk.methods.heuristics import small_forms
 from pyomo_meanrisk.methods.heuristics.rounding import covering
@@ -41,7 +42,7 @@ def creator(town):
 def search():
     problem = mr.Problem.from_scenario_creator(creator, TOWNS)
     with running(problem, Options(time_limit=100)) as run:
-        search = run.begin(mr.Semideviation(0.5)._formula())
+        search = run.begin(formula_of(mr.Semideviation(0.5)))
         heuristics.open_search(search)
         yield search
 

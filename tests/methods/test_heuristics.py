@@ -8,6 +8,7 @@ from mpisppy.utils.sputils import attach_root_node
 import pyomo_meanrisk as mr
 from pyomo_meanrisk.methods.dual import core
 from pyomo_meanrisk.methods.heuristics import propose
+from pyomo_meanrisk.problem import source_of
 from pyomo_meanrisk.subproblems.tasks import Price
 
 NAMES = [str(j) for j in range(6)]
@@ -89,7 +90,7 @@ def test_no_scenario_is_priced_twice_and_equal_ones_once(monkeypatch):
 
 
 def test_the_papers_two_proposals():
-    outline = mr.Problem.from_scenario_creator(creator, NAMES, seed=0)._outline
+    outline = source_of(mr.Problem.from_scenario_creator(creator, NAMES, seed=0)).outline
     x = np.array([[3, 0, 1, 0], [0, 2, 0, 1], [0, 2, 0, 1], [1, 1, 1, 1.0]])
     frequent, average = propose(outline, x, np.array([0.35, 0.2, 0.2, 0.25]))
     assert list(frequent) == [0, 2, 0, 1]

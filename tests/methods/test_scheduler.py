@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 import pyomo_meanrisk as mr
+from pyomo_meanrisk.measures import formula_of
 from pyomo_meanrisk.methods.scheduler import schedule
 from pyomo_meanrisk.methods.steps import Step
 from pyomo_meanrisk.solving import Options, running
@@ -16,7 +17,7 @@ from pyomo_meanrisk.subproblems import clock
 @pytest.fixture
 def search(farmer, monkeypatch):
     with running(farmer(), Options(workers=1)) as run:
-        search, now = run.begin(mr.Expectation()._formula()), [time.monotonic()]
+        search, now = run.begin(formula_of(mr.Expectation())), [time.monotonic()]
         monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: now[0]))
         search.progress.hear_of(1000.0)
         search.turns = Counter()
