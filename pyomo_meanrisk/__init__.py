@@ -39,6 +39,7 @@ from .measures import (
 if TYPE_CHECKING:
     from .analysis import (
         compare,
+        confidence,
         dominates,
         frontier,
         plot_distributions,
@@ -79,6 +80,7 @@ __all__ = [
     "WorstCase",
     "WorstCaseBlock",
     "compare",
+    "confidence",
     "dominates",
     "evaluate",
     "expected_excess_creator",

@@ -4,6 +4,7 @@ import csv
 from pathlib import Path
 
 import report
+import scenarios
 from runs import Benchmark, Three
 from trial import Record, Trial
 
@@ -27,10 +28,11 @@ def averse_networks(benchmark: Benchmark, models: Path) -> str:
     return report.comparison(benchmark.side_by_side(trials))
 
 
-def power(benchmark: Benchmark, models: Path, semi: str) -> str:
+def large(benchmark: Benchmark, models: Path, collections: Path) -> str:
     """The two sizes of unit commitment, and semi."""
-    small, large = (str(models / "uc" / f"{count}scenarios_r1") for count in (3, 10))
-    trials = [Trial(small, "auto", 120), Trial(semi, "auto", 120), Trial(large, "auto", 300)]
+    semi = scenarios.copy(scenarios.SEMI, collections, benchmark.out)
+    three, ten = (str(models / "uc" / f"{count}scenarios_r1") for count in (3, 10))
+    trials = [Trial(three, "auto", 120), Trial(semi, "auto", 120), Trial(ten, "auto", 300)]
     rows = benchmark.side_by_side(trials)
     early = min((gap for seconds, gap in rows[0].ours.curve if seconds <= 30), default=float("inf"))
     return f"{report.comparison(rows)}\n\nuc with 3 scenarios: {report.percent(early)} at 30 s."

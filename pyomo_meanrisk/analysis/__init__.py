@@ -1,8 +1,9 @@
-"""comparison, stability and plots, built on solving and evaluating."""
+"""The frontier, comparison, stability, confidence limits and plots."""
 
 from .comparison import compare
 from .dominance import dominates
 from .frontiers import frontier
+from .intervals import check_confidence, confidence
 from .plots import (
     plot_distributions,
     plot_frontier,
@@ -13,7 +14,9 @@ from .plots import (
 from .resampling import stability
 
 __all__ = [
+    "check_confidence",
     "compare",
+    "confidence",
     "dominates",
     "frontier",
     "plot_distributions",

@@ -1,7 +1,7 @@
-"""Decisions side by side, against the risk-neutral one and against perfect foresight."""
+"""Decisions side by side, and what the stochastic model and perfect information are worth."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._common import InputError
@@ -10,22 +10,48 @@ from ..problem import Problem, source_of
 from ..results import Report, Result, Table, number, sign_of
 from ..solving import Run, check_arguments, options_for_analysis, running
 from ..subproblems import Stopped
-from ..subproblems.tasks import WaitAndSee
 from .dominance import Distribution, dominates
+from .references import on_the_mean, with_foresight
 
 RISK_NEUTRAL = "risk neutral"
+#: The share of the time so far that closing the rest of a gap may take.
+_CLOSER = 0.2
 _LEVELS = {"median": 0.5, "90%": 0.9, "95%": 0.95, "worst": 1.0}
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Report):
-    """The evaluated decisions by label, the risk-neutral one first, and the wait-and-see value."""
+    """What `compare` returns. It prints as a table.
+
+    Attributes
+    ----------
+    results : dict
+        The priced decisions by label, the risk-neutral one first.
+    wait_and_see : float
+        The mean if each scenario were known before the first stage. No decision has a better one.
+    complete : bool
+        Whether the risk-neutral decision is proven optimal.
+    vss : float or None
+        The value of the stochastic solution: how much better the objective of `optimal` is than
+        that of `mean_scenario`.
+    evpi : float or None
+        The expected value of perfect information: how much better than that of `optimal` the
+        objective would be if each scenario were known before the first stage.
+    optimal, mean_scenario : Result or None
+        The best decision under the measure; and the best one for the mean of all scenarios, priced
+        on them all.
+    message : str
+        Why a figure is None, or how far it may be off.
+    """
 
     results: dict[str, Result]
-    #: The mean if each scenario were known before the first stage. No decision has a better one.
     wait_and_see: float
-    #: Whether the risk-neutral decision is proven optimal.
     complete: bool
+    vss: float | None = None
+    evpi: float | None = None
+    optimal: Result | None = None
+    mean_scenario: Result | None = None
+    message: str = ""
 
     def price(self, label: str) -> float | None:
         """How much mean a decision gives up against the risk-neutral one."""
@@ -54,11 +80,19 @@ class Comparison(Report):
         )
 
     def _remark(self) -> str:
-        lines = [f"Wait-and-see value: {number(self.wait_and_see)}."]
+        figures = {
+            "Wait-and-see value": self.wait_and_see,
+            "Value of the stochastic solution (VSS)": self.vss,
+            "Expected value of perfect information (EVPI)": self.evpi,
+        }
+        lines = [
+            f"{name}: {number(value)}." for name, value in figures.items() if value is not None
+        ]
+        lines += self.message.splitlines()
         lines += [
             f"{label}: {r.message or r.status}"
             for label, r in self.results.items()
-            if r.status != "optimal"
+            if r.status != "optimal" and r is not self.mean_scenario
         ]
         return "\n".join(
             lines + ["The risk-neutral decision is not proven optimal."] * (not self.complete)
@@ -66,13 +100,20 @@ class Comparison(Report):
 
 
 def compare(
-    problem: Problem, measure: Measure, decisions: Mapping[str, Any], **options: Any
+    problem: Problem, measure: Measure, decisions: Mapping[str, Any] | None = None, **options: Any
 ) -> Comparison:
-    """Price labelled decisions under `measure`, beside the risk-neutral one, which is solved for.
+    """Price labelled decisions beside the risk-neutral one, and find the VSS and the EVPI.
 
-    A decision is a result, a frontier's point, or a mapping of variable names to values. `options`
-    are those of `solve`.
+    That takes three solves: risk neutral, under the measure, and of the mean scenario.
+
+    Parameters
+    ----------
+    decisions : mapping, optional
+        By label: a result, a frontier's point, or a mapping of variable names to values.
+    **options
+        Those of `solve`. `time_limit` is for the whole.
     """
+    decisions = {} if decisions is None else decisions
     check_arguments(problem, measure)
     if not isinstance(decisions, Mapping):
         raise InputError('compare takes labelled decisions, such as {"cautious": result}.')
@@ -84,18 +125,20 @@ def compare(
 
 def _compare(run: Run, measure: Measure, decisions: Mapping[str, Any]) -> Comparison:
     try:
-        search = run.begin(formula_of(Expectation()))
+        run.load()
         results = {
             str(label): run.evaluate(measure, decision) for label, decision in decisions.items()
         }
         run.clock.resume()
-        objective = search.objective
-        foresight = objective.formula.value(
-            run.pool.run(WaitAndSee(objective.outside)), objective.p
-        )
+        wait_and_see, foresight = with_foresight(run, measure)
+        plan = on_the_mean(run, measure)
     except Stopped:
         raise InputError("The comparison was stopped before it had priced the decisions.") from None
-    neutral = run.solve(search, Expectation())
+    is_neutral = formula_of(measure) == formula_of(Expectation())
+    with run.clock.at_most(run.clock.remaining / (1 if is_neutral else 2)):
+        neutral = _best(run, Expectation())
+    if neutral.status == "time_limit" and neutral.objective is None:
+        neutral = _best(run, Expectation())
     if neutral.objective is None:
         raise InputError(
             f"No risk-neutral decision to compare with: {neutral.status}. {neutral.message}"
@@ -103,4 +146,45 @@ def _compare(run: Run, measure: Measure, decisions: Mapping[str, Any]) -> Compar
     if RISK_NEUTRAL not in results:
         with run.clock.grace(1):
             results = {RISK_NEUTRAL: run.evaluate(measure, neutral), **results}
-    return Comparison(results, run.pool.units.to_user(foresight), neutral.status == "optimal")
+    optimal = replace(neutral, measure=measure) if is_neutral else _best(run, measure)
+    comparison = Comparison(results, wait_and_see, neutral.status == "optimal")
+    return _with_values(comparison, optimal, plan, foresight)
+
+
+def _best(run: Run, measure: Measure) -> Result:
+    """A difference of objectives needs more digits than either, so it gets the cheap ones."""
+    result = run.solve(search := run.begin(formula_of(measure)), measure)
+    if result.status != "optimal" or not result.gap:
+        return result
+    closer = run.begin(formula_of(measure))
+    closer.progress.prove(search.progress.bound, search.method)
+    closer.progress.gap = 0.0
+    with run.clock.at_most(max(_CLOSER * run.clock.elapsed, 1)):
+        return replace(run.solve(closer, measure), status=result.status, message=result.message)
+
+
+def _with_values(
+    comparison: Comparison, optimal: Result, plan: Result | str, foresight: float | None
+) -> Comparison:
+    if (best := optimal.objective) is None:
+        cause = f"No VSS and no EVPI: under the measure the status is {optimal.status}."
+        return replace(comparison, message=f"{cause} {optimal.message}".rstrip())
+    sign, notes, vss, evpi = sign_of(optimal), [], None, None
+    if isinstance(plan, str):
+        notes.append(f"No VSS: {plan}")
+    elif plan.objective is None:
+        notes.append(f"No VSS from the mean scenario's decision. {plan.message or plan.status}")
+    else:
+        vss = max(sign * (plan.objective - best), 0.0)
+    if foresight is None:
+        notes.append("No EVPI: under this measure, move the first-stage cost into the block.")
+    else:
+        evpi = max(sign * (best - foresight), 0.0)
+    if optimal.gap:
+        notes.append(
+            f"The optimum may be up to {abs(best - optimal.bound):.2g} better than the best "
+            "decision found. The VSS would be that much higher, and the EVPI lower."
+        )
+    figures: dict[str, Any] = {"vss": vss, "evpi": evpi, "message": "\n".join(notes)}
+    priced = None if isinstance(plan, str) else plan
+    return replace(comparison, optimal=optimal, mean_scenario=priced, **figures)

@@ -13,7 +13,6 @@ from ..measures import Measure
 from ..problem import Problem
 from ..results import Report, Table, number
 from ..solving import Run, check_arguments, check_count, options_for_analysis, running, solve
-from ..subproblems import Stopped
 
 
 @dataclass(frozen=True)
@@ -155,7 +154,7 @@ def stability(
 
     trials: list[Trial] = []
     with running(problem, options_for_analysis(options)) as run:
-        ending = run.lead(partial(_load, run))
+        ending = run.lead(run.try_to_load)
         for size, replication in product(sorted(set(map(int, sizes))), range(1, replications + 1)):
             if ending is not None:
                 break
@@ -172,16 +171,9 @@ def stability(
     return Stability(tuple(trials), "minimize" if sign > 0 else "maximize", ending or "optimal")
 
 
-def _load(run: Run) -> str | None:
-    try:
-        run.load()
-    except Stopped:
-        return run.clock.reason
-    return None
-
-
 def _priced(run: Run, measure: Measure, trial: Trial) -> tuple[Trial, str | None]:
     """The trial with its objective on all scenarios, and the reason to stop, if there is one."""
     if trial.first_stage:
-        trial = replace(trial, full_objective=run.evaluate(measure, trial.first_stage).objective)
+        priced = run.evaluate(measure, trial.first_stage, explains=False)
+        trial = replace(trial, full_objective=priced.objective)
     return trial, run.clock.reason

@@ -1,13 +1,16 @@
-"""The four commands. Each returns its exit status."""
+"""The commands. Each returns its exit status."""
 
 import argparse
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .. import analysis
 from .._common import InputError, finite_number
+from .._launch import leads
 from ..measures import MEASURES, Measure
 from ..results import Result, read_decision
 from ..solving import evaluate, solve
@@ -60,11 +63,50 @@ def _stability(job: Job) -> int:
     return int(study.best is None)
 
 
+def _compare(job: Job) -> int:
+    items = job.given("decision").get("decision", [])
+    labelled = agreed(lambda: _labelled(items))
+    measure = _measure(job, next((saved for _, saved in labelled.values() if saved), None))
+    decisions = {label: decision for label, (decision, _) in labelled.items()}
+    with job.solving(shows_progress=False) as (problem, options):
+        found = analysis.compare(problem, measure, decisions, **options)
+    others = {"mean scenario": found.mean_scenario, "optimal": found.optimal}
+    results = {label: result for label, result in others.items() if result is not None}
+    shown = replace(found, results=found.results | results | found.results)
+    job.deliver(shown, partial(analysis.plot_distributions, shown))
+    return 0
+
+
+def _confidence(job: Job) -> int:
+    items = job.given("decision").get("decision")
+    decision, saved = agreed(lambda: _decision(items)) if items else (None, None)
+    measure, settings = _measure(job, saved), job.given("size", "replications", "seed")
+    if (level := job.given("confidence").get("confidence")) is not None:
+        settings["level"] = level
+    analysis.check_confidence(measure, bool(job.given("limits")), **settings)
+    with job.solving(shows_progress=False) as (problem, options):
+        if decision is None:
+            seconds = options.get("time_limit", math.inf) / 3
+            result = solve(problem, measure, **(options | {"time_limit": seconds}))
+            if result.objective is None:
+                job.deliver(result)
+                return 1
+            if leads():
+                print(f"{result}\n", flush=True)
+            decision = result.first_stage
+        options = job.in_time(options) | {"scenario_names_creator": job.names_creator}
+        limits = analysis.confidence(problem, measure, decision, **settings, **options)
+    job.deliver(limits)
+    return int(not math.isfinite(limits.gap))
+
+
 _COMMANDS: dict[str, Callable[[Job], int]] = {
     "solve": _solve,
     "evaluate": _evaluate,
     "frontier": _frontier,
     "stability": _stability,
+    "compare": _compare,
+    "confidence": _confidence,
 }
 
 
@@ -74,7 +116,7 @@ def _measure(job: Job, saved: Any = None, **defaults: float) -> Measure:
     if risk is None:
         risk = next((name for name, kind in MEASURES.items() if type(saved) is kind), None)
         if risk is None:
-            raise InputError("Give --risk: the decision does not come with a built-in measure.")
+            raise InputError("Give --risk: no saved result comes with a built-in measure.")
         defaults = vars(saved)
     return MEASURES[risk](**job.parameters(risk, defaults))
 
@@ -83,11 +125,22 @@ def _decision(items: list[str]) -> tuple[dict[str, float], Any]:
     """The decision that files and NAME=VALUE items add up to, and a saved result's measure."""
     decision, measure = {}, None
     for item in items:
-        name, equals, value = item.rpartition("=")
-        if equals and not Path(item).is_file():
+        if _is_a_value(item):
+            name, _, value = item.rpartition("=")
             decision[name] = finite_number(f"The value of {name}", value)
         elif isinstance(content := read_decision(item), Result):
             decision, measure = decision | content.first_stage, content.measure
         else:
             decision |= content
     return decision, measure
+
+
+def _labelled(items: list[str]) -> dict[str, tuple[dict[str, float], Any]]:
+    """A `_decision` for each file, under its name, and one for all NAME=VALUE items."""
+    values = [item for item in items if _is_a_value(item)]
+    files = {item: _decision([item]) for item in items if item not in values}
+    return files | ({"given": _decision(values)} if values else {})
+
+
+def _is_a_value(item: str) -> bool:
+    return "=" in item and not Path(item).is_file()

@@ -70,15 +70,18 @@ class Job:
         arguments, options = self._arguments, self.given(*_OPTIONS)
         if start := self.given("start").get("start"):
             options["start"] = agreed(lambda: read_decision(start))
-        problem, rho_setter = agreed(self._load)
+        problem, rho_setter, self.names_creator = agreed(self._load)
         self._source = source_of(problem)
         if rho_setter is not None and options.get("method") == "hedging":
             options["rho_setter"] = rho_setter
-        if "time_limit" in options:
-            options["time_limit"] = max(options["time_limit"] - (time.monotonic() - self._began), 0)
         shows = shows_progress and leads() and not arguments.quiet
         with showing_progress() if shows else nullcontext() as listener:
-            yield problem, options | ({"progress": listener} if shows else {})
+            yield problem, self.in_time(options) | ({"progress": listener} if shows else {})
+
+    def in_time(self, options: dict[str, Any]) -> dict[str, Any]:
+        """These options, with what is left of the time limit."""
+        spent = time.monotonic() - self._began
+        return options | {name: max(s - spent, 0) for name, s in self.given("time_limit").items()}
 
     def deliver(self, outcome: Result | Report, *plots: Callable[[Any], object]) -> None:
         """Write and print. An output that fails does not keep the others from being made."""

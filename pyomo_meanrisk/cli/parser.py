@@ -13,6 +13,9 @@ _SOURCE = (
 )
 
 
+_DECISION = "a saved result, a JSON or name,value file, or values"
+
+
 class Parser(argparse.ArgumentParser):
     """Reports bad flags like all other bad input, and guesses none from a prefix."""
 
@@ -32,14 +35,14 @@ class _Version(argparse.Action):
 
 
 def build_parser() -> Parser:
-    """The parser of all four commands."""
+    """The parser of all commands."""
     parser = Parser(
         prog="pyomo-meanrisk", description="Risk-averse two-stage stochastic integer programs."
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, summary: str, *, json: bool, plot: str, csv: str) -> Any:
+    def command(name: str, summary: str, *, json: bool, plot: str | None, csv: str) -> Any:
         sub = commands.add_parser(name, help=summary, description=summary)
         _add_problem(sub, name)
         _add_solving(sub, searches=name != "evaluate")
@@ -52,7 +55,8 @@ def build_parser() -> Parser:
                 help="write BASE.csv, BASE.npy and BASE_soldir, as mpi-sppy does",
             )
         output.add_argument("--csv", metavar="FILE", help=f"write {csv}")
-        output.add_argument("--plot", metavar="FILE", help=f"draw {plot} (.png, .svg or .pdf)")
+        if plot:
+            output.add_argument("--plot", metavar="FILE", help=f"draw {plot} (.png, .svg or .pdf)")
         output.add_argument("--quiet", action="store_true", help="show no progress")
         return sub
 
@@ -78,14 +82,7 @@ def build_parser() -> Parser:
         plot="the cost distribution",
         csv="the scenario costs",
     )
-    evaluate.add_argument(
-        "--decision",
-        required=True,
-        nargs="+",
-        action="extend",
-        metavar="FILE|NAME=VALUE",
-        help="a saved result, a JSON or name,value file, or values; the later ones count",
-    )
+    _add_decision(evaluate, f"{_DECISION}; the later ones count", required=True)
 
     frontier = command(
         "frontier",
@@ -112,7 +109,48 @@ def build_parser() -> Parser:
     stability.add_argument(
         "--replications", type=int, metavar="N", help="resamples of each size; default: 5"
     )
+    compare = command(
+        "compare",
+        "decisions side by side, and what the stochastic model is worth",
+        json=False,
+        plot="the cost distributions",
+        csv="the table",
+    )
+    _add_decision(compare, f"{_DECISION}; each file is a decision of its own")
+    _add_confidence(
+        command(
+            "confidence",
+            "limits for the true optimum and for a decision's gap, from fresh scenarios",
+            json=False,
+            plot=None,
+            csv="each sample's figures",
+        )
+    )
     return parser
+
+
+def _add_decision(parser: Any, text: str, required: bool = False) -> None:
+    parser.add_argument(
+        "--decision",
+        required=required,
+        nargs="+",
+        action="extend",
+        metavar="FILE|NAME=VALUE",
+        help=text,
+    )
+
+
+def _add_confidence(parser: Any) -> None:
+    _add_decision(parser, f"{_DECISION}; default: the problem is solved for one")
+    parser.add_argument("--size", type=int, metavar="N", help="scenarios in a sample; default: 200")
+    parser.add_argument("--replications", type=int, metavar="N", help="samples; default: 10")
+    parser.add_argument(
+        "--confidence",
+        "--confidence-level",
+        type=float,
+        metavar="C",
+        help="default: 0.95; --level is the measure's",
+    )
 
 
 def _add_problem(parser: Any, command: str) -> None:
@@ -128,7 +166,7 @@ def _add_problem(parser: Any, command: str) -> None:
     )
     parser.add_argument("--seed", type=int, metavar="S", help="the seed of all draws; default: 0")
     group = parser.add_argument_group("measure")
-    saved = command == "evaluate"
+    saved = command in ("evaluate", "compare", "confidence")
     group.add_argument(
         "--risk",
         choices=MEASURES,

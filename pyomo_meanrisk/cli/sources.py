@@ -17,10 +17,11 @@ from .parser import Parser
 
 
 class Loaded(NamedTuple):
-    """A problem, and what its module says about rho."""
+    """A problem, and what its module says about rho and about further scenarios."""
 
     problem: Problem
     rho_setter: Callable[..., Any] | None = None
+    names_creator: Callable[..., Any] | None = None
 
 
 def load(arguments: argparse.Namespace, argv: list[str], rest: list[str]) -> Loaded:
@@ -30,10 +31,13 @@ def load(arguments: argparse.Namespace, argv: list[str], rest: list[str]) -> Loa
     if source.endswith(".py") or not (is_smps(source) or names_a_file):
         return _load_module(arguments, argv, rest)
     _refuse(rest)
-    if arguments.seed is not None and arguments.sample is None and arguments.command != "stability":
+    draws, sample = arguments.command in ("stability", "confidence"), arguments.sample
+    if arguments.command == "confidence" and arguments.decision:
+        sample = sample or 1  # Only the distribution is needed, which may be too large to list.
+    if arguments.seed is not None and sample is None and not draws:
         raise InputError("--seed has no effect without --sample.")
     seed = arguments.seed or 0
-    return Loaded(Problem.from_smps(source, sample=arguments.sample, seed=seed, **files))
+    return Loaded(Problem.from_smps(source, sample=sample, seed=seed, **files))
 
 
 def _load_module(arguments: argparse.Namespace, argv: list[str], rest: list[str]) -> Loaded:
@@ -71,7 +75,7 @@ def _load_module(arguments: argparse.Namespace, argv: list[str], rest: list[str]
         raise
     # Built inside the run, so that the time limit and signals reach the building too.
     problem = Problem(CreatorSource(module.scenario_creator, names, options))
-    return Loaded(problem, getattr(module, "_rho_setter", None))
+    return Loaded(problem, getattr(module, "_rho_setter", None), module.scenario_names_creator)
 
 
 def _keywords(module: Any, config: Any) -> dict[str, Any]:

@@ -71,6 +71,11 @@ class Formula:
         return self.mean - sum(h.scale for h in self.hinges if isinstance(h, AboveMean))
 
     @property
+    def slope(self) -> float:
+        """What the terms without a target gain when every cost rises by one."""
+        return self.mean + sum(h.price for h in self.hinges) + sum(q.scale for q in self.quantiles)
+
+    @property
     def targets(self) -> tuple[AboveTarget, ...]:
         """The hinges that separate by scenario as they stand."""
         return tuple(h for h in self.hinges if isinstance(h, AboveTarget))
@@ -112,8 +117,7 @@ class Formula:
         chances = tuple(
             Chance(sign * c.target / unit - shift, scale=c.scale / unit) for c in self.chances
         )
-        total = self.mean + sum(h.price for h in hinges) + sum(q.scale for q in self.quantiles)
-        constant = self.constant / unit + total * shift
+        constant = self.constant / unit + self.slope * shift
         return Formula(self.mean, hinges, constant, (*chances, *self.quantiles))
 
     def with_slack(self, slack: float) -> "Formula":

@@ -1,8 +1,10 @@
 """The methods. One scheduler, and one keeper of the incumbent and the bound, serve them all."""
 
+from .conflicts import explain_disagreement, explain_scenario
 from .ending import conclude, wrap_up
 from .evaluator import Evaluator
 from .form import Form
+from .multipliers import Multipliers, multipliers_of
 from .objective import NOISE, Evaluation, Objective
 from .plans import run_method
 from .progress import Mark, Progress, relative_gap
@@ -15,10 +17,14 @@ __all__ = [
     "Form",
     "Mark",
     "Memory",
+    "Multipliers",
     "Objective",
     "Progress",
     "Search",
     "conclude",
+    "explain_disagreement",
+    "explain_scenario",
+    "multipliers_of",
     "relative_gap",
     "run_method",
     "wrap_up",

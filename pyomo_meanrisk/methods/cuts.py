@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .._common import Floats, Integers
 from ..measures import Formula
-from ..subproblems.recourse import Bounds
+from ..subproblems.recourse import Bounds, Stranded
 
 #: The most cuts of all scenarios together and of each, and the floats that their slopes may take.
 _MOST_CUTS, _MOST_EACH, _MOST_SLOPES = 3_000_000, 200, 12_000_000
@@ -51,6 +51,8 @@ class Cuts:
         self.bounded = np.zeros(count, dtype=bool)
         #: Rows with  slopes·x + constant ≤ 0  wherever every scenario has recourse.
         self.feasibility: list[Floats] = []
+        #: By its place there, the scenario that a cut has come from.
+        self.owners: dict[int, int] = {}
         #: Those of them that hold for whole decisions only, and so add to the extensive form too.
         self.rounded: list[Floats] = []
 
@@ -79,8 +81,9 @@ class Cuts:
         self._size += len(slopes)
         self.bounded[js] = True
 
-    def forbid(self, x: Floats, cut: Floats) -> None:
+    def forbid(self, x: Floats, stranded: Stranded) -> None:
         """Add a feasibility cut against `x`."""
+        cut, self.owners[len(self.feasibility)] = stranded.cut, int(stranded.scenarios[0])
         # Scaled up, so that a master's tolerance cannot let a small violation through.
         self.feasibility.append(cut / np.clip(cut[:-1] @ x + cut[-1], 1e-3, 1))
 

@@ -7,6 +7,7 @@ from contextlib import suppress
 from .._common import some_of
 from ..subproblems import Stopped
 from ..subproblems.tasks import Faulty
+from .conflicts import explain_disagreement, explain_scenario
 from .search import Search
 
 #: Seconds past the end of a run for pricing an incumbent whose recourse may not be optimal.
@@ -57,17 +58,22 @@ def _settle(search: Search) -> None:
 def _diagnose(search: Search) -> None:
     progress, pool = search.progress, search.pool
     if progress.bound == math.inf and not search.objective.caps:
-        culprits = pool.names(pool.run(Faulty("infeasible")))
-        search.notes.append(
-            f"{_scenarios(culprits)} infeasible by itself, whatever the first stage."
-            if culprits
-            else "Each scenario is feasible by itself, but they have "
-            "no first-stage decision in common."
-        )
+        search.notes.append(_why_infeasible(search))
     elif progress.incumbent == -math.inf and (
         culprits := pool.names(search.unbounded or pool.run(Faulty("unbounded")))
     ):
         search.notes.append(f"{_scenarios(culprits)} unbounded by itself. Is the sense right?")
+
+
+def _why_infeasible(search: Search) -> str:
+    pool = search.pool
+    if not (culprits := pool.names(pool.run(Faulty("infeasible")))):
+        cause = (
+            "Each scenario is feasible by itself, but they have no first-stage decision in common."
+        )
+        return cause + explain_disagreement(search)
+    cause = f"{_scenarios(culprits)} infeasible by itself, whatever the first stage."
+    return cause + explain_scenario(search, culprits)
 
 
 def _scenarios(names: list[str]) -> str:

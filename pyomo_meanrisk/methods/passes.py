@@ -122,7 +122,7 @@ class Passes:
         for stranded in found.stranded:
             made.stranded.append(stranded)
             made.lower[stranded.scenarios] = math.inf
-            self.cuts.forbid(made.x, stranded.cut)
+            self.cuts.forbid(made.x, stranded)
 
 
 class _News:

@@ -1,17 +1,28 @@
 """An LP over the first stage, with rows that come and go."""
 
 import math
+from collections.abc import Iterator, Sequence
+from itertools import compress, zip_longest
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._common import Floats
+from .._common import Floats, Integers
 from ..problem import Box, Program
 from ..subproblems import Pool
 from .cuts import Cuts
 
 #: What is left of a slope that should be 0, relative to the largest.
 _ROUNDING = 1e-11
+
+
+class Origin(NamedTuple):
+    """A row as a sum of cuts: each scenario's weight in it, and its part of the slopes."""
+
+    scenarios: Integers
+    weights: Floats
+    slopes: Floats
 
 
 def exclusion(box: Box, x: Floats) -> Floats:
@@ -27,8 +38,12 @@ class Rows:
         self.lp, self._fixed = pool.lp(program, presolve="off"), len(program.row_lower)
         self._outline, self._cuts, self._taken = pool.outline, cuts, 0
         self._lower, self._idle = np.zeros(0), np.zeros(0)
+        #: For each added row, what it was divided by and where it has come from.
+        self._notes: list[tuple[float, Origin | None]] = []
 
-    def add(self, rows: Floats, lower: Floats, lasting: bool = False) -> bool:
+    def add(
+        self, rows: Floats, lower: Floats, lasting: bool = False, origins: Sequence[Origin] = ()
+    ) -> bool:
         """Add  rows · (the leading columns) ≥ lower, and say if there is a new row now."""
         if not len(lower):
             return False
@@ -43,14 +58,27 @@ class Rows:
             return False
         self._lower = np.append(self._lower, lower)
         self._idle = np.append(self._idle, np.full(len(lower), math.nan if lasting else 0.0))
+        self._notes += zip_longest(shrink.tolist(), origins)
         return True
 
     def take_feasibility_cuts(self) -> None:
         """Add those that are new."""
-        new, self._taken = self._cuts.feasibility[self._taken :], len(self._cuts.feasibility)
+        cuts, new = self._cuts, range(self._taken, len(self._cuts.feasibility))
         if new:
-            rows = np.array(new)
-            self.add(-rows[:, :-1], rows[:, -1], lasting=True)
+            rows, self._taken = np.array(cuts.feasibility[new.start :]), new.stop
+            origins = [
+                Origin(
+                    np.array([cuts.owners.get(k, 0)]), np.zeros(1), cuts.feasibility[k][None, :-1]
+                )
+                for k in new
+            ]
+            self.add(-rows[:, :-1], rows[:, -1], lasting=True, origins=origins)
+
+    def multipliers(self) -> Iterator[tuple[float, Origin]]:
+        """The duals of the added rows that bind, right after a solve."""
+        for dual, (shrink, origin) in zip(self.lp.duals()[self._fixed :], self._notes, strict=True):
+            if dual > 0 and origin is not None:
+                yield dual / shrink, origin
 
     def exclude(self, x: Floats) -> None:
         """Cut off one binary decision."""
@@ -67,3 +95,4 @@ class Rows:
         if stale.sum() > max(len(stale) / 5, 30):
             self.lp.delete_rows((self._fixed + np.flatnonzero(stale)).astype(np.int32))
             self._lower, self._idle = self._lower[~stale], self._idle[~stale]
+            self._notes = list(compress(self._notes, ~stale))

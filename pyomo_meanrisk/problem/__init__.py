@@ -1,25 +1,28 @@
 """A two-stage program and the sources that it is read from."""
 
-from . import pyomo_forms
+from . import compiler, pyomo_forms
 from .creator import CreatorSource
+from .derived import Certain, Fixed
 from .excess import expected_excess_creator, reweigh
 from .extensive import extensive_form
 from .family import Family, average, is_first_stage_row
-from .joined import Joined
+from .joined import Joined, row_owners
 from .labels import Labels
 from .outline import Box, Outline
 from .problem import Problem, source_of
 from .program import FEASIBILITY, INTEGRALITY, Program, entry_rows
 from .smps import is_smps
-from .source import Heading, Source, Subset, as_array, probabilities_of
+from .source import Heading, Sampler, Source, Subset, as_array, probabilities_of
 from .splitter import ModelSource
 
 __all__ = [
     "FEASIBILITY",
     "INTEGRALITY",
     "Box",
+    "Certain",
     "CreatorSource",
     "Family",
+    "Fixed",
     "Heading",
     "Joined",
     "Labels",
@@ -27,10 +30,12 @@ __all__ = [
     "Outline",
     "Problem",
     "Program",
+    "Sampler",
     "Source",
     "Subset",
     "as_array",
     "average",
+    "compiler",
     "entry_rows",
     "expected_excess_creator",
     "extensive_form",
@@ -39,5 +44,6 @@ __all__ = [
     "probabilities_of",
     "pyomo_forms",
     "reweigh",
+    "row_owners",
     "source_of",
 ]

@@ -10,11 +10,11 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 
-from .._common import Floats, InputError, ScenarioError, finite_number, some_of
+from .._common import MAX_SCENARIOS, Floats, InputError, ScenarioError, finite_number, some_of
 from . import compiler
 from .family import Family
 from .labels import Labels, Names
-from .source import Heading, Source
+from .source import Heading, Sampler, Source
 from .stock import Stock
 
 
@@ -32,6 +32,8 @@ class CreatorSource(Source):
             raise InputError("There are no scenario names: a problem needs at least one scenario.")
         if twice := [name for name, count in Counter(self.names).items() if count > 1]:
             raise InputError(f"The scenario name {some_of(twice)} is listed more than once.")
+        #: Whether the scenarios are equally likely, whatever they state.
+        self._is_sample = False
         self._heading: Heading | None = None
         self._stock, self._stated = Stock(), np.full(len(self.names), np.nan)
         self._names: dict[int, tuple[Names, Names, Names, Floats]] = {}
@@ -56,7 +58,35 @@ class CreatorSource(Source):
         return self._stock.families(indices)
 
     def stated(self, indices: Sequence[int]) -> Floats:
-        return self._stated[indices]
+        return np.full(len(indices), np.nan) if self._is_sample else self._stated[indices]
+
+    def further(
+        self, names_creator: Callable[[int], Iterable[Any]], size: int, count: int, seed: int
+    ) -> Sampler:
+        """A `sampler` of the names that follow its own, if the creator has that many."""
+        own, needed = self.sampler(size, count, seed), size * count
+        if np.ptp(self.probabilities) > 1e-9 * self.probabilities.max():
+            return own._replace(
+                origin=f"{own.origin}, which are not equally likely, and so no sample"
+            )
+        start = len(self.names) + seed % max(MAX_SCENARIOS // needed, 1) * needed
+        try:
+            keys = list(names_creator(start + needed))[start:]
+            if not set(self.names).isdisjoint(map(str, keys)):
+                raise ValueError("its names repeat")
+            self._creator(keys[needed - 1], **self._options)
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            return own._replace(
+                origin=f"{own.origin}, since the module has too few others ({cause})"
+            )
+
+        def draw(k: int) -> Source:
+            sample = CreatorSource(self._creator, keys[k * size : (k + 1) * size], self._options)
+            sample._heading, sample._is_sample = self.heading(), True
+            return sample
+
+        return Sampler(f"the module's further scenarios, from {keys[0]} on", draw)
 
     def labels(self, index: int) -> Labels:
         if index not in self._names:

@@ -41,6 +41,11 @@ class Family:
         varying = varying[np.argsort(places[varying])]
         return cls(with_numbers(template, numbers), members, places[varying], values[:, varying])
 
+    @classmethod
+    def only(cls, program: Program) -> "Family":
+        """The family of one program."""
+        return cls(program, np.zeros(1, dtype=int), np.zeros(0, dtype=int), np.zeros((1, 0)))
+
     def __len__(self) -> int:
         return len(self.members)
 

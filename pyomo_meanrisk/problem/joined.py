@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._common import Floats, Integers
+from .._common import Flags, Floats, Integers
 from ..measures import Cap, Formula
 from ..measures.linear import Range, linearize
 from .family import Family, is_first_stage_row
@@ -40,7 +40,7 @@ class Joined:
         for family, template in zip(families, templates, strict=True):
             ks, matrix = np.arange(len(family)), template.matrix
             shifts, at = starts[at : at + len(ks), None] - first, at + len(ks)
-            kept = ~is_first_stage_row(family, first) | (ks == 0)[:, None]
+            kept = _stated_rows(family, first)
             entries = kept[:, entry_rows(matrix)]
             columns = (matrix.indices + shifts * (matrix.indices >= first))[entries]
             lengths = np.broadcast_to(np.diff(matrix.indptr), kept.shape)[kept]
@@ -123,3 +123,18 @@ class Joined:
         if known is None:
             return Range(floors, ceilings)
         return Range(np.maximum(floors, known.floors), np.minimum(ceilings, known.ceilings))
+
+
+def row_owners(families: Sequence[Family], first: int) -> Integers:
+    """For each row of their `Joined`, its scenario; −1 for one on the first stage alone."""
+    owners, start = [], 0
+    for family in families:
+        ks, rows = np.nonzero(_stated_rows(family, first))
+        owners.append(np.where(is_first_stage_row(family, first)[rows], -1, start + ks))
+        start += len(family)
+    return np.concatenate(owners)
+
+
+def _stated_rows(family: Family, first: int) -> Flags:
+    """By scenario and row."""
+    return ~is_first_stage_row(family, first) | (np.arange(len(family)) == 0)[:, None]

@@ -21,6 +21,11 @@ class Labels(NamedTuple):
         first = len(self.first_stage)
         return self.first_stage[k] if k < first else self.recourse[k - first]
 
+    def kinds(self) -> tuple[tuple[str, ...], ...]:
+        """What its second-stage columns and its rows are, whichever scenario they are in."""
+        parts = self.recourse, self.rows
+        return tuple(names.kinds() if isinstance(names, Names) else tuple(names) for names in parts)
+
 
 @dataclass(frozen=True)
 class Names(Sequence[str]):

@@ -81,6 +81,11 @@ class Program:
             row_upper=np.append(self.row_upper, -table[:, -1]),
         )
 
+    def with_rows(self, kept: Flags | Integers) -> "Program":
+        """This program with only some of its rows."""
+        lower, upper = self.row_lower[kept], self.row_upper[kept]
+        return replace(self, matrix=self.matrix[kept], row_lower=lower, row_upper=upper)
+
     def relaxed(self) -> "Program":
         """The LP relaxation."""
         return replace(self, integer=np.zeros(len(self.cost), dtype=bool), switches=None)

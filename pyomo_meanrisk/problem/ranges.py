@@ -1,7 +1,5 @@
 """How low and how high each scenario's optimal cost can be, over all decisions."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

@@ -33,6 +33,13 @@ class Reading(NamedTuple):
     stated: Floats
 
 
+class Sampler(NamedTuple):
+    """Where fresh scenarios come from, in words; and the way to the k-th sample of them."""
+
+    origin: str
+    draw: Callable[[int], "Source"]
+
+
 class Source(ABC):
     """Builds only the scenarios that are asked for, so that a rank can hold just its own."""
 
@@ -121,6 +128,13 @@ class Source(ABC):
         drawn = np.flatnonzero(counts)
         return Subset(self, drawn.tolist(), counts[drawn] / size)
 
+    def sampler(self, size: int, count: int, seed: int) -> Sampler:
+        """For `count` samples that are independent of each other, and of the source."""
+        return Sampler(
+            f"draws from the problem's own {len(self.names):,} scenarios",
+            lambda k: self.resample(size, stream(seed, k)),
+        )
+
 
 class Subset(Source):
     """Some scenarios of another source, with new probabilities, over the same first stage."""
@@ -150,6 +164,11 @@ class Subset(Source):
 
     def read(self, indices: Sequence[int], check: Callable[[], None] = lambda: None) -> Reading:
         return Reading(self.families(indices, check), self._outline, self.stated(indices))
+
+
+def stream(seed: int, k: int) -> np.random.Generator:
+    """The random numbers of the k-th fresh sample, which are not those of a first one."""
+    return np.random.default_rng([seed, 0, k + 1])
 
 
 def probabilities_of(stated: Floats, names: Sequence[str]) -> Floats:

@@ -67,16 +67,18 @@ class ModelSource(Source):
     def _split(self, model: Any, rows: list[Row]) -> None:
         first, first_stage = self.statements[0], self.first_stage
         parts, self.doubt = partition(model, first.block, self.costs, rows, first_stage)
+        #: Each scenario's constraints, in the order of its rows.
+        self.constraints = [[row.component for row in part] for part in parts]
         assembler = compiler.Assembler(model.component_data_objects(pyo.Var), first_stage)
         #: Each scenario's second-stage variables, in the order of its columns.
         self.recourse: list[list[Any]] = []
         self._stock, self._labels, known = Stock(), [], dict[int, str]()
         for index, (cost, part) in enumerate(zip(self.costs, parts, strict=True)):
             self.recourse.append(recourse := assembler.recourse([cost, *part]))
-            names = Names.of(recourse, known), Names.of((row.component for row in part), known)
+            names = Names.of(recourse, known), Names.of(self.constraints[index], known)
             self._labels.append(Labels(self._heading.first_stage, *names, {}))
             program = assembler.program(cost, part, recourse, first.sign)
-            self._stock.add(index, program, len(first_stage), tuple(n.kinds() for n in names))
+            self._stock.add(index, program, len(first_stage), self._labels[-1].kinds())
 
 
 def _statements(model: Any) -> list[Statement]:

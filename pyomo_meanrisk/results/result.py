@@ -1,6 +1,5 @@
 """The outcome of a solve or an evaluation."""
 
-import html
 import math
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
@@ -9,7 +8,7 @@ from .._common import InputError, some_of
 from ..measures import Measure, describe
 from . import storage
 from .files import PathLike
-from .table import Table, number, percent
+from .table import Table, number, paragraph, percent
 
 
 class Snapshot(NamedTuple):
@@ -52,7 +51,7 @@ class Details(NamedTuple):
     #: How far above a target a cost may be, and still count as on it.
     slack: float = 0.0
     #: The way back to the scenarios.
-    recourse: Any = None
+    aftermath: Any = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,18 +104,26 @@ class Result:
 
     def recourse(self, scenario: str) -> dict[str, float]:
         """One scenario's second-stage values, by variable name."""
-        if self.objective is None:
-            raise InputError(f"The result has no decision: its status is {self.status}.")
-        if str(scenario) not in self.scenario_costs:
-            raise InputError(
-                f"There is no scenario {scenario!r}, only {some_of(self.scenario_costs)}."
-            )
-        if self._details.recourse is None:
-            raise InputError(
-                "A saved result holds no second-stage values. "
-                "Get them with evaluate(problem, measure, result).recourse(scenario)."
-            )
-        return self._details.recourse(str(scenario))
+        return self._aftermath(scenario).recourse(str(scenario))
+
+    def duals(self, scenario: str) -> dict[str, float]:
+        """What a unit more on the right-hand side of a scenario's rows adds to the objective.
+
+        They are the duals of the whole problem with its integer variables fixed, by row name, and
+        the first call solves that LP. Divide by the scenario's risk-adjusted probability for a
+        price within the scenario. The scenarios share the dual of a first-stage row.
+        """
+        return self._aftermath(scenario).duals(str(scenario))
+
+    @property
+    def risk_adjusted_probabilities(self) -> dict[str, float]:
+        """What a unit more of cost, or of profit, in each scenario adds to the objective.
+
+        They belong to the `duals`, and like them are computed on request. They sum to 1 under the
+        expectation and the deviations, and to ``mean_weight + weight`` under CVaR.
+        """
+        weights = self._aftermath().prices().weights
+        return dict(zip(self.probabilities, weights.tolist(), strict=True))
 
     def table(self) -> Table:
         """The cost distribution: one row a scenario."""
@@ -146,8 +153,23 @@ class Result:
 
     def _repr_html_(self) -> str:
         figures = Table(("", "result"), self._figures())._repr_html_()
-        message = f"<p>{html.escape(self.message)}</p>" if self.message else ""
+        message = paragraph(self.message) if self.message else ""
         return figures + message + (self._decision()._repr_html_() if self.first_stage else "")
+
+    def _aftermath(self, *scenarios: str) -> Any:
+        if self.objective is None:
+            raise InputError(f"The result has no decision: its status is {self.status}.")
+        for scenario in scenarios:
+            if str(scenario) not in self.scenario_costs:
+                raise InputError(
+                    f"There is no scenario {scenario!r}, only {some_of(self.scenario_costs)}."
+                )
+        if self._details.aftermath is None:
+            raise InputError(
+                "A saved result holds no second-stage values and no prices. Get the first from "
+                "evaluate(problem, measure, result), and both from solve(..., start=result)."
+            )
+        return self._details.aftermath
 
     @property
     def _outcome(self) -> str:

@@ -34,6 +34,11 @@ def percent(gap: float) -> str:
     return f"{100 * gap:.3g}%" if gap < 9.99 else ">999%" if math.isfinite(gap) else "-"
 
 
+def paragraph(text: str) -> str:
+    """Lines of text as HTML."""
+    return f"<p>{'<br>'.join(map(html.escape, text.splitlines()))}</p>"
+
+
 @dataclass(frozen=True, repr=False)
 class Table:
     """A small table. Iterating gives each row as a dict, so ``pandas.DataFrame(table)`` works."""
@@ -114,4 +119,4 @@ class Report(ABC):
         return f"{self._shown()}\n\n{self._remark()}".rstrip()
 
     def _repr_html_(self) -> str:
-        return f"{self._shown()._repr_html_()}<p>{html.escape(self._remark())}</p>"
+        return self._shown()._repr_html_() + paragraph(self._remark())

@@ -4,7 +4,7 @@ from .api import evaluate, solve
 from .log import Log
 from .models import solve_model
 from .options import Options, check_arguments, check_count, options_for_analysis
-from .run import Run, running
+from .run import Run, running, running_on
 from .wheel import check_hedgeable, setting_of
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "evaluate",
     "options_for_analysis",
     "running",
+    "running_on",
     "setting_of",
     "solve",
     "solve_model",

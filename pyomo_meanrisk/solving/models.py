@@ -12,6 +12,7 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
+from .._common import InputError, logger
 from .._launch import leads
 from ..blocks import implied_values
 from ..measures import on_targets
@@ -19,6 +20,9 @@ from ..problem import ModelSource, Problem
 from ..results import Result, details_of, sign_of
 from .api import solve
 from .options import Options
+from .suffix import Pairs, model_duals
+
+_LEAST_SECONDS = 2.0
 
 _ENDINGS = {
     "optimal": (SolverStatus.ok, TerminationCondition.optimal),
@@ -35,7 +39,7 @@ def solve_model(
     model: Any, first_stage: Any, settings: Mapping[str, Any], load: bool, tee: bool
 ) -> tuple[Result, SolverResults]:
     """Solve `model`, and `load` the solution into it or else leave that in Pyomo's results."""
-    Options.of(settings)
+    options = Options.of(settings)
     source = ModelSource(model, first_stage)
     result = solve(Problem(source), source.goal.measure, **settings)
     if tee and leads(settings.get("comm")):
@@ -48,25 +52,44 @@ def solve_model(
                 suffix.clear_all_values()
     if result.objective is not None:
         with PauseGC():
+            values = _values(source, result)
+            duals = _duals(model, source, result, values, options.time_limit)
             if load:
-                _load(_values(source, result))
+                _load(model, values, duals)
             else:
-                _attach(results, _values(source, result), result)
+                _attach(results, values, duals, result)
     return result, results
 
 
-def _load(values: list[tuple[Any, float]]) -> None:
+def _load(model: Any, values: Pairs, duals: Pairs) -> None:
     StaleFlagManager.mark_all_as_stale()
     for variable, value in values:
         variable.set_value(value, skip_validation=True)
     StaleFlagManager.mark_all_as_stale(delayed=True)
+    if duals:
+        model.dual.update(duals)
 
 
-def _values(source: ModelSource, result: Result) -> list[tuple[Any, float]]:
+def _duals(
+    model: Any, source: ModelSource, result: Result, values: Pairs, time_limit: float | None
+) -> Pairs:
+    """If the model asks for them. They get the time that is left, and a little more."""
+    suffix = model.component("dual")
+    if not (isinstance(suffix, pyo.Suffix) and suffix.active and suffix.import_enabled()):
+        return []
+    seconds = time_limit and max(time_limit - result.seconds, _LEAST_SECONDS)
+    try:
+        return model_duals(model, source, details_of(result).aftermath.prices(seconds), values)
+    except InputError as error:
+        logger.warning("The Suffix dual stays empty. %s", error)
+        return []
+
+
+def _values(source: ModelSource, result: Result) -> Pairs:
     """The value of every variable: both stages', and the blocks' own."""
     values = list(zip(source.first_stage, result.first_stage.values(), strict=True))
     for index, variables in enumerate(source.recourse):
-        values += zip(variables, details_of(result).recourse.values(index).tolist(), strict=True)
+        values += zip(variables, details_of(result).aftermath.values(index).tolist(), strict=True)
     by_id = {id(variable): value for variable, value in values}
     costs = [
         row.constant
@@ -97,7 +120,7 @@ def _results(model: Any, source: ModelSource, result: Result) -> SolverResults:
     return results
 
 
-def _attach(results: SolverResults, values: list[tuple[Any, float]], result: Result) -> None:
+def _attach(results: SolverResults, values: Pairs, duals: Pairs, result: Result) -> None:
     """Leave the values in `results`, for ``model.solutions.load_from``."""
     solution, symbols = Solution(), SymbolMap(pyo.NumericLabeler("x"))
     solution.status = (
@@ -106,5 +129,7 @@ def _attach(results: SolverResults, values: list[tuple[Any, float]], result: Res
     solution.gap = result.gap
     for variable, value in values:
         solution.variable[symbols.getSymbol(variable)] = {"Value": value}
+    for constraint, dual in duals:
+        solution.constraint[symbols.getSymbol(constraint)] = {"Dual": dual}
     results.solution.insert(solution)
     results._smap, results._smap_id = symbols, id(symbols)

@@ -1,14 +1,15 @@
 """A decision of the user's: its price, or what is wrong with it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._common import Floats, some_of
 from ..measures import Expectation, Limit
-from ..methods import Evaluation, Form, Search
+from ..methods import Evaluation, Form, Search, explain_disagreement, explain_scenario
 from ..problem import INTEGRALITY, Box
 from ..results import number
 from ..subproblems import Request
@@ -21,6 +22,8 @@ class Verdict(NamedTuple):
     bound: float
     fault: str | None = None
     evaluation: Evaluation | None = None
+    #: Finds the rows and bounds that are behind the fault, which takes time.
+    conflict: Callable[[], str] = str
 
 
 def offer(search: Search, decision: Floats, limits: Sequence[Limit]) -> Verdict:
@@ -36,12 +39,18 @@ def offer(search: Search, decision: Floats, limits: Sequence[Limit]) -> Verdict:
     if outline.box.empty:
         return Verdict(math.inf, "no value lies within the first stage's bounds.")
     if (free := np.isnan(x)).any():
-        return _complete(search, Box(*(np.where(free, side, nearest) for side in outline.box)))
+        verdict = _complete(search, Box(*(np.where(free, side, nearest) for side in outline.box)))
+        return (
+            verdict
+            if limits
+            else verdict._replace(conflict=partial(explain_disagreement, search, decision))
+        )
     evaluation = search.evaluate(x)
     if limits and not np.isposinf(evaluation.lower).any():
         search.evaluator.complete(evaluation, search.progress)
     if names := pool.names(np.flatnonzero(np.isposinf(evaluation.lower))):
-        return Verdict(math.inf, f"it leaves no feasible recourse in scenario {some_of(names)}.")
+        fault = f"it leaves no feasible recourse in scenario {some_of(names)}."
+        return Verdict(math.inf, fault, conflict=partial(explain_scenario, search, names, decision))
     values = limits_of(pool, evaluation, Expectation(), limits)
     for limit, cap, attained in zip(limits, search.objective.caps, values, strict=True):
         if cap.is_broken(evaluation.lower, pool.p):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -20,14 +20,14 @@ from ..methods import (
     conclude,
     run_method,
 )
-from ..problem import Problem, source_of
+from ..problem import Problem, Source, source_of
 from ..results import Result, Snapshot, attach
 from ..subproblems import Clock, Crew, Pool, Stopped, catching_signals, load
 from . import report
+from .aftermath import Aftermath
 from .log import Log
 from .offers import Verdict, offer
 from .options import Options
-from .recourse import Recourse
 from .unmet import explain_limits
 
 #: The gap within which an evaluation counts as exact.
@@ -39,15 +39,21 @@ Value = TypeVar("Value")
 Outcome = TypeVar("Outcome", Result, Result | None)
 
 
-@contextmanager
-def running(problem: Problem, options: Options) -> Iterator["Run"]:
+def running(problem: Problem, options: Options) -> AbstractContextManager["Run"]:
     """Open a run. Under MPI every rank does, and then calls `Run.lead`."""
-    comm = world() if options.comm is None else options.comm
+    return running_on(
+        source_of(problem), options, world() if options.comm is None else options.comm
+    )
+
+
+@contextmanager
+def running_on(source: Source, options: Options, comm: Any = None) -> Iterator["Run"]:
+    """The same on the ranks of `comm`, and without one in this process alone."""
     solver: dict[str, Any] = {"solver": options.solver, "solver_options": options.solver_options}
     clock = Clock(options.time_limit)
     with (
         catching_signals(),
-        Crew(source_of(problem), clock, workers=options.workers, comm=comm, **solver) as crew,
+        Crew(source, clock, workers=options.workers, comm=comm, **solver) as crew,
     ):
         yield Run(crew, options, comm)
 
@@ -74,6 +80,14 @@ class Run:
         """Build the scenarios now."""
         _ = self.pool
 
+    def try_to_load(self) -> str | None:
+        """The same, and return why the clock has stopped if that cuts it short."""
+        try:
+            self.load()
+        except Stopped:
+            return self.clock.reason
+        return None
+
     def lead(self, function: Callable[[], Value]) -> Value:
         """Run `function`, which may use this run, on the leading rank. All ranks get its value."""
         return self.crew.lead(function)
@@ -91,11 +105,11 @@ class Run:
                 )
 
         result = self.lead(guarded)
-        return result if result is None else self.with_recourse(result)
+        return result if result is None else self.with_aftermath(result)
 
-    def with_recourse(self, result: Result) -> Result:
-        """Give the result of the last search access to its second-stage values."""
-        return attach(result, recourse=Recourse(self.crew, result, self._kept, self.options))
+    def with_aftermath(self, result: Result) -> Result:
+        """Give the result of the last search access to its second-stage values and prices."""
+        return attach(result, aftermath=Aftermath(self, result, self._kept, running_on))
 
     def begin(
         self,
@@ -140,8 +154,8 @@ class Run:
             if verdict.fault:
                 search.notes.append(f"The start was not used: {verdict.fault}")
 
-    def evaluate(self, measure: Measure, decision: Any) -> Result:
-        """Price one decision."""
+    def evaluate(self, measure: Measure, decision: Any, explains: bool = True) -> Result:
+        """Price one decision. If it `explains`, a stranded scenario comes with its conflict."""
         search = self.begin(formula_of(measure))
         search.method, search.progress.gap = "evaluate", _EXACT
         x, verdict = self.source.outline.decision(decision), Verdict(-math.inf)
@@ -149,7 +163,8 @@ class Run:
         def work(search: Search) -> None:
             nonlocal verdict
             if (verdict := offer(search, x, self.limits)).fault:
-                search.notes.append(f"The decision is infeasible: {verdict.fault}")
+                conflict = verdict.conflict() if explains else ""
+                search.notes.append(f"The decision is infeasible: {verdict.fault}{conflict}")
             search.progress.prove(verdict.bound, search.method)
 
         status = conclude(search, work, diagnose=False)

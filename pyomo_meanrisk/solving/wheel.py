@@ -53,7 +53,7 @@ def solve_by_hedging(run: Run, measure: Measure) -> Result:
         return result
     with nullcontext() if search is None else run.reporting(search):
         _spin(run, measure, search)
-    return run.with_recourse(run.lead(finish))
+    return run.with_aftermath(run.lead(finish))
 
 
 def check_hedgeable(measure: Measure) -> None:

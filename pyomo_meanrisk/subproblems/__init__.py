@@ -7,12 +7,25 @@ from .loading import load
 from .pool import Pool
 from .ranks import agreed, share_of
 from .second_stage import SecondStageValues
-from .solvers import SMALL_MILP, Lp, Monitor, Request, Solution, Solver, dialect_of, interface_for
+from .solvers import (
+    SMALL_MILP,
+    Conflict,
+    Lp,
+    Monitor,
+    Request,
+    Solution,
+    Solver,
+    conflicts_in,
+    dialect_of,
+    interface_for,
+    row_duals,
+)
 from .workers import still_running
 
 __all__ = [
     "SMALL_MILP",
     "Clock",
+    "Conflict",
     "Crew",
     "Holding",
     "Lp",
@@ -26,10 +39,12 @@ __all__ = [
     "Units",
     "agreed",
     "catching_signals",
+    "conflicts_in",
     "dialect_of",
     "interface_for",
     "interrupted",
     "load",
+    "row_duals",
     "share_of",
     "still_running",
 ]

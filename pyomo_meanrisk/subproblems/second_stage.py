@@ -1,7 +1,6 @@
 """Second-stage values after a run has ended."""
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from typing import Any
 
@@ -13,7 +12,7 @@ from .clock import Clock
 from .crew import Crew
 from .holding import Holding
 from .loading import load
-from .solvers import Request, solver_named
+from .solvers import Request, on_a_new_thread, solver_named
 from .tasks import price_one
 
 
@@ -50,6 +49,4 @@ class SecondStageValues:
             arguments = solver, holding.program(j), self._x / holding.units.first_stage, Request()
             if not solver.threaded:
                 return price_one(*arguments)[2]
-            # HiGHS ties a thread to the settings of its first run there.
-            with ThreadPoolExecutor(1) as thread:
-                return thread.submit(price_one, *arguments).result()[2]
+            return on_a_new_thread(lambda: price_one(*arguments))[2]

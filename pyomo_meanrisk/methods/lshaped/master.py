@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ...measures.linear import linearize, stretches
 from ...problem import Box, Program
 from ..cuts import Highest
 from ..objective import NOISE, Objective
-from ..rows import Rows
+from ..rows import Origin, Rows
 from ..search import Search
 
 _MOST_ROUNDS = 200
@@ -46,13 +47,13 @@ class Undecided(Exception):
 class Master:
     """min outside·x + measure(θ), where θ has the mean cost of each group of scenarios.
 
-    Its columns are x, then those of `linearize` for the groups, and last each cap's excess.
-    Merging scenarios can only lower a
-    measure, and cuts on each group's mean and on its excess over a threshold restore the rest.
+    Its columns are x, then those of `linearize` for the groups, and last each cap's excess. Merging
+    scenarios can only lower a measure, and cuts on each group's mean and on its excess over a
+    threshold restore the rest. If it `traces`, it remembers which cuts each row is made of.
     """
 
-    def __init__(self, search: Search) -> None:
-        self._search, self._cuts = search, search.evaluator.cuts
+    def __init__(self, search: Search, traces: bool = False) -> None:
+        self._search, self._cuts, self._traces = search, search.evaluator.cuts, traces
         self.objective = objective = search.objective.without_jumps()
         rows = search.pool.first_stage
         self._first = first = len(objective.outside)
@@ -105,6 +106,11 @@ class Master:
     def exclude(self, x: Floats) -> None:
         """Cut off one binary decision that has been dealt with."""
         self._rows.exclude(x)
+
+    def multipliers(self) -> Iterator[tuple[float, Origin]]:
+        """The duals of the last solve's LP, with the cuts that they are for."""
+        self._search.pool.call(self._rows.lp.solve)
+        return self._rows.multipliers()
 
     def learn(self, x: Floats) -> None:
         """Take the cuts at `x`, whether or not a solve would ask for them."""
@@ -164,16 +170,15 @@ class Master:
         """Add the cuts that the LP's point misses by their share of `least`, if any."""
         objective, count = self.objective, len(self._p)
         groups = np.arange(count)
-        sums = highest.sums(objective.p, self._starts) / (self._p * self._stretch)[:, None]
-        kinds = [(sums, groups, 0, np.zeros(count), self._p * self._stretch)]
+        kinds = [(objective.p, groups, 0, np.zeros(count), self._p * self._stretch)]
         for hinge, at, price in self._hinges:
             if self._merges:
                 weights = hinge.caps(objective.p) * (highest.values > z[at])
                 on_t = np.add.reduceat(weights, self._starts[:-1]) / price
-                sums = highest.sums(weights, self._starts) / price[:, None]
-                kinds.append((sums, at + 1 + groups, at, on_t, price))
-        rows, lower = [], []
-        for sums, own, at, on_t, price in kinds:
+                kinds.append((weights, at + 1 + groups, at, on_t, price))
+        rows, lower, origins = [], [], []
+        for weights, own, at, on_t, price in kinds:
+            sums = highest.sums(weights, self._starts) / price[:, None]
             needed = sums[:, :-1] @ x + sums[:, -1]
             miss = needed - z[own] - (on_t * z[at] if on_t.any() else 0)
             chosen = np.flatnonzero(
@@ -184,4 +189,10 @@ class Master:
             rest[np.arange(len(chosen)), own[chosen]] = 1
             rows.append(np.hstack([-sums[chosen, :-1], rest]))
             lower.append(sums[chosen, -1])
-        return self._rows.add(np.vstack(rows), np.concatenate(lower))
+            for group in chosen if self._traces else ():
+                js = np.arange(*self._starts[group : group + 2])
+                shares = weights[js] / price[group]
+                origins.append(
+                    Origin(js, shares, shares[:, None] * highest.slopes[highest.rows[js]])
+                )
+        return self._rows.add(np.vstack(rows), np.concatenate(lower), origins=origins)

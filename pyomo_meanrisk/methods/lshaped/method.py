@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,7 +18,7 @@ from ..heuristics import Proposals
 from ..passes import Pass
 from ..projection import Projection
 from ..search import Search
-from ..steps import Step, Work
+from ..steps import Step, Work, at_once
 from ..tree import Node, Tree
 from .branching import PseudoCosts, Split
 from .descent import FAR, Descent
@@ -57,7 +58,7 @@ def steps(search: Search) -> list[Step]:
 
 
 def _solve(search: Search) -> Work:
-    method = _LShaped(search)
+    method = _LShaped(search, _master(search))
     try:
         yield from method.run()
     except Undecided:
@@ -67,6 +68,16 @@ def _solve(search: Search) -> Work:
             extensive.take_over(search, "the cuts found no bound")
 
 
+def traced_master(search: Search) -> Master | None:
+    """Solve an LP, and return the master whose last solve proves that, if the method gets there."""
+    master, box = Master(search, traces=True), search.pool.outline.box
+    with suppress(Undecided):
+        at_once(_LShaped(search, master).run())
+        if search.evaluator.cuts.bounded.all() and search.progress.prunes(master.solve(box).bound):
+            return master
+    return None
+
+
 def _master(search: Search) -> Master | MixedMaster | TableMaster:
     if search.pool.outline.is_listable:
         return TableMaster(search)
@@ -74,11 +85,11 @@ def _master(search: Search) -> Master | MixedMaster | TableMaster:
 
 
 class _LShaped:
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, master: Master | MixedMaster | TableMaster) -> None:
         self.search, self.progress, self.pool = search, search.progress, search.pool
         self.outline = outline = self.pool.outline
         self.cuts = search.evaluator.cuts
-        self.master = _master(search)
+        self.master = master
         self.separator = Separator(search)
         self.tree = Tree[Split](search, NAME)
         self.pseudo_costs = PseudoCosts(outline.integer)
@@ -141,7 +152,7 @@ class _LShaped:
                 point = self.pool.solve(program.without_objective().within(x, x), Request())
                 return point.values is not None
             for each in stranded[:: 1 + len(stranded) // 50]:
-                self.cuts.forbid(x, each.cut)
+                self.cuts.forbid(x, each)
         return False
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from copy import copy
 from numbers import Integral
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..._common import MAX_SCENARIOS, Floats, InputError, Integers
 from ..family import Family
 from ..labels import Labels
-from ..source import Heading, Source, as_array
+from ..source import Heading, Sampler, Source, as_array, stream
 from .core import read_core
 from .files import Files
 from .periods import read_periods
@@ -22,32 +23,29 @@ _SAMPLE = "Draw a sample with --sample N --seed S (or sample=, seed=)."
 
 
 class SmpsSource(Source):
-    """Keeps the core once, and of each scenario only which outcomes it takes."""
+    """Keeps the core once, and of each scenario only which outcomes or values it takes."""
 
     def __init__(self, files: Files, sample: int | None, seed: int) -> None:
         core = read_core(files.core)
         periods = read_periods(files.time, core)
         self._factors = factors = read_stoch(files.stoch, core, periods)
         self._template = Template(core, periods.first_stage, factors)
-        count = _combinations(factors) if sample is None else _checked(sample, seed)
-        if count * (width := self._template.width) > MAX_NUMBERS:
-            raise InputError(
-                f"{files.stoch}: {count:,} scenarios with {width:,} random numbers each are more "
-                f"than the limit of {MAX_NUMBERS:,} numbers. {_SAMPLE}"
-            )
-        if sample is None:
-            self._choices, self._probabilities = _all_choices(factors)
-        else:
-            rng = np.random.default_rng(seed)
-            self._choices = [
-                _compact(rng.choice(len(f.outcomes), count, p=f.probabilities())) for f in factors
-            ]
-            self._probabilities = np.full(count, 1 / count)
+        self._stoch = files.stoch
+        if sample is not None:
+            self._draw(_checked(sample, seed), np.random.default_rng(seed))
+            return
+        self._check_size(count := _combinations(factors))
+        self._choices, self._probabilities = _all_choices(factors)
         named = [outcome.name for outcome in factors[0].outcomes]
-        if sample is None and len(factors) == 1 and all(named):
-            self.names = named
-        else:
-            self.names = [f"scenario{j}" for j in range(1, count + 1)]
+        self.names = named if len(factors) == 1 and all(named) else _numbered(count)
+
+    def sampler(self, size: int, count: int, seed: int) -> Sampler:
+        def draw(k: int) -> Source:
+            sample = copy(self)
+            sample._draw(size, stream(seed, k))
+            return sample
+
+        return Sampler(f"draws from the distribution in {self._stoch.name}", draw)
 
     def heading(self) -> Heading:
         return Heading(tuple(self._template.labels.first_stage), self._template.sign)
@@ -63,8 +61,32 @@ class SmpsSource(Source):
     def labels(self, index: int) -> Labels:
         return self._template.labels
 
+    def _draw(self, count: int, rng: np.random.Generator) -> None:
+        self._check_size(count)
+        self._choices = [
+            _compact(rng.choice(len(f.outcomes), count, p=f.probabilities()))
+            if f.law is None
+            else f.law.draw(count, rng)
+            for f in self._factors
+        ]
+        self.names, self._probabilities = _numbered(count), np.full(count, 1 / count)
+        self.survey = None
+
+    def _check_size(self, count: int) -> None:
+        if count * (width := self._template.width) > MAX_NUMBERS:
+            raise InputError(
+                f"{self._stoch}: {count:,} scenarios with {width:,} random numbers each are more "
+                f"than the limit of {MAX_NUMBERS:,} numbers. {_SAMPLE}"
+            )
+
+
+def _numbered(count: int) -> list[str]:
+    return [f"scenario{j}" for j in range(1, count + 1)]
+
 
 def _combinations(factors: list[Factor]) -> int:
+    for law in filter(None, (factor.law for factor in factors)):
+        raise law.line.error(f"the distribution {law.name} is continuous. {_SAMPLE}")
     sizes = [len(factor.outcomes) for factor in factors]
     digits = sum(map(math.log10, sizes))
     if digits > 15 or math.prod(sizes) > MAX_SCENARIOS:

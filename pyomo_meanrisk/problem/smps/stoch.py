@@ -6,10 +6,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+
 from ..._common import Floats, InputError
 from ...measures import normalize
 from . import text
 from .core import BOUND_TYPES, FREE, OBJECTIVE, Core, bounds, pairs, right_hand_side
+from .laws import LAWS, Law, parameters_of
 from .periods import Periods
 from .text import Line
 
@@ -51,6 +54,8 @@ class Factor:
     title: str
     line: Line
     outcomes: list[Outcome] = field(default_factory=list)
+    #: For a continuous one, whose only outcome says which numbers it changes.
+    law: Law | None = None
 
     def probabilities(self) -> Floats:
         """The checked probabilities of the outcomes."""
@@ -71,7 +76,7 @@ class _Reader:
         self.factors: dict[object, Factor] = {}
         self.scenarios: dict[str, Outcome] = {}
         self.factor_of: dict[Place, Factor] = {}
-        self.mode = "REPLACE"
+        self.mode, self.distribution = "REPLACE", "DISCRETE"
         self.current: tuple[Factor, Outcome] | None = None
 
     def read(self, path: Path) -> list[Factor]:
@@ -90,12 +95,12 @@ class _Reader:
 
     def _open(self, line: Line) -> None:
         words = [word.upper() for word in line.fields[1:]]
-        if words[:1] == ["DISCRETE"]:
-            words.pop(0)
-        elif words and words[0] not in _MODES:
+        self.distribution = words.pop(0) if words and words[0] not in _MODES else "DISCRETE"
+        if self.distribution not in ("DISCRETE", *(LAWS if line.header == "INDEP" else ())):
             raise line.error(
-                f"the distribution {words[0]} is not supported: only DISCRETE ones are. "
-                "Sample a continuous distribution into scenarios first."
+                f"the distribution {self.distribution} is not supported here: {line.header} takes "
+                f"DISCRETE{''.join(f', {law}' for law in LAWS if line.header == 'INDEP')}. "
+                "Sample it into scenarios first."
             )
         if len(words) > 1 or (words and words[0] not in _MODES):
             raise line.error(f"expected REPLACE, ADD or MULTIPLY, got {' '.join(words)!r}.")
@@ -131,12 +136,27 @@ class _Reader:
     def _independent(self, line: Line) -> None:
         fields = line.fields[:-1]
         size = 4 if self._is_bound(fields) else 3
-        line.expect("a column, a row, a value, a period and a probability", size + 1, size + 2)
+        last = "a probability" if self.distribution == "DISCRETE" else "a second value"
+        line.expect(f"a column, a row, a value, a period and {last}", size + 1, size + 2)
         self._check_period(line, fields[size:])
         places = tuple(place for place, _ in self._values(line, fields[:size]))
         title = " ".join(fields[: size - 1])
-        self._begin(line, places or title, title, Outcome("", _probability(line, line.fields[-1])))
+        if self.distribution == "DISCRETE":
+            outcome = Outcome("", _probability(line, line.fields[-1]))
+            self._begin(line, places or title, title, outcome)
+        else:
+            self._begin(line, line.number, title, Outcome("", 1.0))
+            self.factors[line.number].law = self._law(line, fields[:size], places)
         self._change(line, fields[:size])
+
+    def _law(self, line: Line, fields: list[str], places: tuple[Place, ...]) -> Law:
+        if fields[0].upper() in ("FR", "MI", "PL", "BV") and self._is_bound(fields):
+            raise line.error(f"a bound of type {fields[0]} has no value that could be random.")
+        parameters = parameters_of(self.distribution, line, fields[-1], line.fields[-1])
+        core = np.array([self.core.number(*place) for place in places])
+        shifts = core if self.mode == "ADD" else np.zeros(len(core))
+        scales = core if self.mode == "MULTIPLY" else np.ones(len(core))
+        return Law(self.distribution, line, parameters, shifts, scales)
 
     def _opens_outcome(self, line: Line, code: str) -> bool:
         """SC and BL are also possible column names, which a row then follows."""

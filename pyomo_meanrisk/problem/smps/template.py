@@ -33,10 +33,10 @@ class Template:
         self.width = sum(map(len, self._random))
 
     def family(self, members: Integers, choices: list[Integers]) -> Family:
-        """The scenarios that take these outcomes, one array of them a factor."""
+        """The scenarios that take these outcomes, or values if it is continuous, of each factor."""
         drawn: dict[Place, Floats] = {}
         for places, table, chosen in zip(self._random, self._tables, choices, strict=True):
-            drawn.update(zip(places, table[chosen].T, strict=True))
+            drawn.update(zip(places, (chosen if chosen.ndim > 1 else table[chosen]).T, strict=True))
 
         def value(place: Place) -> Floats:
             return drawn[place] if place in drawn else np.array(self._stated(place))

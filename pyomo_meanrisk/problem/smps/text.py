@@ -14,7 +14,7 @@ from ..._reading import numbered_lines, read_bytes
 #: MPS writes infinity as a large number; solvers read anything from here on that way.
 _INFINITE = 1e20
 #: Beyond this, solvers refuse a coefficient.
-_LARGEST = 1e15
+LARGEST = 1e15
 _FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]([+-]?\d+)|([+-]\d+))")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -53,7 +53,7 @@ class Line(NamedTuple):
     def finite(self, field: str) -> float:
         """A field as a coefficient."""
         value = self.limit(field)
-        if abs(value) >= _LARGEST:
+        if abs(value) >= LARGEST:
             raise self.error(f"{field} is too large for a coefficient.")
         return value
 
@@ -111,7 +111,7 @@ def read(path: Path, sections: Collection[str], needs_end: bool = True) -> Itera
 SENSES = {"MIN": 1, "MINIMIZE": 1, "MAX": -1, "MAXIMIZE": -1}
 _QUALIFIERS = {
     *SENSES,
-    "DISCRETE",
+    *("DISCRETE", "NORMAL", "UNIFORM", "LOGNORM"),
     "REPLACE",
     "ADD",
     "MULTIPLY",

@@ -1,7 +1,7 @@
 """Solve the LPs of a family's scenarios at a fixed first stage, and as few of them as will do."""
 
 from .findings import Attained, Bounds, Findings, Stranded
-from .first_stage import first_stage_rows, join_first_stage_rows
+from .first_stage import first_stage_rows, join_first_stage_rows, keys_of, stacked
 from .lps import Lps
 from .planning import Job, Planner
 from .repair import repair
@@ -19,5 +19,7 @@ __all__ = [
     "Stranded",
     "first_stage_rows",
     "join_first_stage_rows",
+    "keys_of",
     "repair",
+    "stacked",
 ]

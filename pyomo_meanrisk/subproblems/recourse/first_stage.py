@@ -1,5 +1,6 @@
 """The rows that restrict the first stage directly, and need no scenario LP."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from itertools import pairwise
 
@@ -25,16 +26,11 @@ def first_stage_rows(family: Family, first: int) -> Program:
 
 def join_first_stage_rows(parts: list[Program], outline: Outline) -> Program:
     """The distinct rows of all `parts`. A sum of whole numbers is held to whole limits."""
-    matrix = sparse.vstack([part.matrix for part in parts], format="csr")
-    lower = np.concatenate([part.row_lower for part in parts])
-    upper = np.concatenate([part.row_upper for part in parts])
+    rows = stacked(parts)
     if parts[1:]:
-        distinct = {
-            (matrix.indices[a:b].tobytes(), matrix.data[a:b].tobytes(), lower[i], upper[i]): i
-            for i, (a, b) in enumerate(pairwise(matrix.indptr))
-        }
-        kept = np.array(list(distinct.values()), dtype=int)
-        matrix, lower, upper = matrix[kept], lower[kept], upper[kept]
+        distinct = {key: i for i, key in enumerate(keys_of(rows))}
+        rows = rows.with_rows(np.array(list(distinct.values()), dtype=int))
+    matrix, lower, upper = rows.matrix, rows.row_lower, rows.row_upper
     whole = np.ones(len(lower), dtype=bool)
     broken = ~outline.integer[matrix.indices] | (matrix.data != np.round(matrix.data))
     whole[entry_rows(matrix)[broken]] = False
@@ -44,3 +40,22 @@ def join_first_stage_rows(parts: list[Program], outline: Outline) -> Program:
         row_lower=np.where(whole, np.ceil(lower - INTEGRALITY), lower),
         row_upper=np.where(whole, np.floor(upper + INTEGRALITY), upper),
     )
+
+
+def stacked(parts: list[Program]) -> Program:
+    """The first of `parts`, with the rows of them all."""
+    return replace(
+        parts[0],
+        matrix=sparse.vstack([part.matrix for part in parts], format="csr"),
+        row_lower=np.concatenate([part.row_lower for part in parts]),
+        row_upper=np.concatenate([part.row_upper for part in parts]),
+    )
+
+
+def keys_of(rows: Program) -> list[Hashable]:
+    """A key for each row, which equal rows share."""
+    matrix, lower, upper = rows.matrix, rows.row_lower, rows.row_upper
+    return [
+        (matrix.indices[a:b].astype(int).tobytes(), matrix.data[a:b].tobytes(), lower[i], upper[i])
+        for i, (a, b) in enumerate(pairwise(matrix.indptr))
+    ]

@@ -4,15 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..clock import Clock
-from .highs import SMALL_MILP, Highs
+from .conflict import Conflict, conflicts_in
+from .highs import SMALL_MILP, Highs, on_a_new_thread
 from .interfaces import dialect_of, interface_for
-from .lp import Lp
+from .lp import Lp, row_duals
 from .pyomo_solver import PyomoSolver
 from .request import Monitor, Request, Solution
 from .solver import Solver
 
 __all__ = [
     "SMALL_MILP",
+    "Conflict",
     "Highs",
     "Lp",
     "Monitor",
@@ -20,8 +22,11 @@ __all__ = [
     "Request",
     "Solution",
     "Solver",
+    "conflicts_in",
     "dialect_of",
     "interface_for",
+    "on_a_new_thread",
+    "row_duals",
     "solver_named",
 ]
 

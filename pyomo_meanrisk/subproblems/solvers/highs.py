@@ -1,8 +1,9 @@
 """HiGHS, called directly: the default solver."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import highspy
 import numpy as np
@@ -36,6 +37,7 @@ UNBOUNDED = (Status.kUnbounded, Status.kUnboundedOrInfeasible)
 _ORDERLY = (Status.kOptimal, Status.kTimeLimit, Status.kSolutionLimit, Status.kInterrupt)
 _FEASIBLE = 2
 _FEW_NODES = 1000
+Value = TypeVar("Value")
 _Callback = highspy.cb.HighsCallbackType
 
 
@@ -136,6 +138,12 @@ def instance(options: Mapping[str, Any]) -> _Highs:
     for name, value in {**_DEFAULTS, **options}.items():
         highs.setOptionValue(name, value)
     return highs
+
+
+def on_a_new_thread(call: Callable[[], Value]) -> Value:
+    """For a run outside the workers: HiGHS ties a thread to the settings of its first run there."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(call).result()
 
 
 def load(highs: _Highs, program: Program) -> bool:

@@ -7,12 +7,26 @@ from highspy import HighsModelStatus as Status
 from highspy import HighsStatus
 from scipy import sparse
 
-from ..._common import Floats, Integers
+from ..._common import Floats, InputError, Integers
 from ...problem import Program
-from .highs import UNBOUNDED, Highs, instance, load
+from ..clock import Clock
+from .highs import UNBOUNDED, Highs, instance, load, on_a_new_thread
 from .request import INFEASIBLE, Solution
 
 _ANSWERS = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded)
+
+
+def row_duals(program: Program, near: Floats) -> Floats:
+    """The duals of an LP that has an optimum but for rounding; its first columns `near` there."""
+    reach = 1000 * (np.abs(near) + 1)
+    lower, upper = program.lower[: len(near)], program.upper[: len(near)]
+    boxed = program.within(*(np.clip(near + side * reach, lower, upper) for side in (-1, 1)))
+    for attempt in (program, boxed):
+        # Presolve takes a cost that only rounding has left on a free column for a ray.
+        lp = Lp(Highs(Clock()), attempt, presolve="off")
+        if on_a_new_thread(lp.solve).values is not None:
+            return lp.duals()
+    raise InputError("The model's numbers defeat the solver, so there are no duals.")
 
 
 class Lp:

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Hashable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +20,7 @@ from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 from ..._common import Floats
 from ...problem import Program, pyomo_forms
 from ..clock import Clock
-from .highs import Highs
+from .highs import Highs, on_a_new_thread
 from .interfaces import Report, dialect_of, interface_for
 from .relay import relaying_sigterm
 from .request import INFEASIBLE, Request, Solution
@@ -138,10 +137,8 @@ def _with_all_digits(program: Program, z: Floats | None) -> Floats | None:
         return z
     fixed, room = program.with_integers_fixed(z), _DIGITS * np.abs(z)
     lower, upper = (np.clip(z + side * room, fixed.lower, fixed.upper) for side in (-1, 1))
-    # On a thread of its own, since HiGHS ties a thread to the settings of its first run there.
-    with ThreadPoolExecutor(1) as thread:
-        near = replace(fixed, lower=lower, upper=upper)
-        values = thread.submit(Highs(Clock()).attempt, near, Request()).result().values
+    near = replace(fixed, lower=lower, upper=upper)
+    values = on_a_new_thread(lambda: Highs(Clock()).attempt(near, Request())).values
     return z if values is None else values
 
 

@@ -1,8 +1,9 @@
 """The kinds of work that a pool runs, one a file."""
 
-from .alone import Faulty, WaitAndSee
+from .alone import Bounding, Faulty, WaitAndSee
 from .gather import Average, Gather
 from .lagrange import Lagrange, Proposals, Subproblem
+from .mean import MeanScenario
 from .price import Price, price_one
 from .probe import Probe
 from .propose import Propose
@@ -11,9 +12,11 @@ from .strand import Strand
 
 __all__ = [
     "Average",
+    "Bounding",
     "Faulty",
     "Gather",
     "Lagrange",
+    "MeanScenario",
     "Price",
     "Probe",
     "Proposals",

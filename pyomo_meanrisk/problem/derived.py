@@ -1,0 +1,73 @@
+"""Problems that are made from another one's scenarios."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._common import Flags, Floats
+from .family import PARTS, Family, starts_of
+from .labels import Labels
+from .program import Program
+from .source import Heading, Source
+
+
+class _Derived(Source):
+    def __init__(self, source: Source) -> None:
+        self._source, self.outside_cost = source, source.outside_cost
+
+    def heading(self) -> Heading:
+        return self._source.heading()
+
+    def labels(self, index: int) -> Labels:
+        return self._source.labels(index)
+
+
+class Fixed(_Derived):
+    """The LP that is left when all whole variables, and the `held` ones of `x`, keep their values.
+
+    `recourse` gives a scenario's second-stage values.
+    """
+
+    def __init__(
+        self, source: Source, x: Floats, held: Flags, recourse: Callable[[int], Floats]
+    ) -> None:
+        super().__init__(source)
+        self.names, self.limits = source.names, source.limits
+        self._x, self._held, self._recourse = x, held | source.outline.integer, recourse
+
+    def families(self, indices: Sequence[int], check: Callable[[], None]) -> list[Family]:
+        return [self._fix(family, check) for family in self._source.families(indices, check)]
+
+    def stated(self, indices: Sequence[int]) -> Floats:
+        return self._source.probabilities[indices]
+
+    def _fix(self, family: Family, check: Callable[[], None]) -> Family:
+        template, later = family.template, family.template.integer[len(self._x) :]
+        values = np.empty((len(family), later.sum()))
+        for row, index in zip(values, family.members.tolist() if later.any() else (), strict=False):
+            check()
+            row[:] = self._recourse(index)[later]
+        values = np.hstack([np.tile(self._x[self._held], (len(family), 1)), values])
+        columns, starts = np.flatnonzero(np.append(self._held, later)), starts_of(template)
+        bounds = np.concatenate([starts[PARTS.index(s)] + columns for s in ("lower", "upper")])
+        others = ~np.isin(family.places, bounds)
+        return Family.of(
+            template.relaxed(),
+            family.members,
+            np.append(family.places[others], bounds),
+            np.hstack([family.values[:, others], values, values]),
+        )
+
+
+class Certain(_Derived):
+    """One `program` as the only scenario, with the names of another source's first."""
+
+    def __init__(self, source: Source, name: str, program: Program) -> None:
+        super().__init__(source)
+        self.names, self._program = [name], source.outline.impose(program)
+
+    def families(self, indices: Sequence[int], check: Callable[[], None]) -> list[Family]:
+        return [Family.only(self._program)]
+
+    def stated(self, indices: Sequence[int]) -> Floats:
+        return np.ones(1)

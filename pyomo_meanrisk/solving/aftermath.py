@@ -1,0 +1,122 @@
+"""A result's way back to its scenarios: second-stage values and prices, worked out on request."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._common import Floats, InputError
+from ..measures import Measure, formula_of, limited
+from ..methods import multipliers_of
+from ..problem import Fixed, Source
+from ..results import Result
+from ..subproblems import SecondStageValues, Stopped
+from .options import Options
+from .prices import Prices
+
+if TYPE_CHECKING:
+    from .run import Run
+
+#: The widest gap to which a decomposition solves the LP that gives the prices.
+_PRICING_GAP = 1e-6
+
+
+class Aftermath:
+    """Keeps what it needs of a run that has ended. `alone` opens another, in this process only."""
+
+    def __init__(
+        self,
+        run: Run,
+        result: Result,
+        kept: Mapping[int, Floats | None],
+        alone: Callable[[Source, Options], AbstractContextManager[Run]],
+    ) -> None:
+        self._source, self._options, self._limits, self._alone = (
+            run.source,
+            run.options,
+            run.limits,
+            alone,
+        )
+        self._first_stage, self._measure, self._method = (
+            result.first_stage,
+            result.measure,
+            result.method,
+        )
+        self._x, options = np.array(list(result.first_stage.values())), run.options
+        self._values = SecondStageValues(
+            run.crew, self._x, kept, options.solver, options.solver_options
+        )
+        self._workers = run.crew.share.workers.count
+        self._prices: Prices | None = None
+
+    def recourse(self, name: str) -> dict[str, float]:
+        """Every variable of a scenario that mpi-sppy would not count as first stage."""
+        index = self._index[name]
+        values, labels = self.values(index).tolist(), self._source.labels(index)
+        shared = {name: self._first_stage[name] for name in self._source.heading().supplementary}
+        return {**dict(zip(labels.recourse, values, strict=True)), **shared, **labels.fixed}
+
+    def values(self, index: int) -> Floats:
+        """The values of a scenario's second-stage columns."""
+        if (values := self._values(index)) is None:
+            name = self._source.names[index]
+            raise InputError(f"Scenario {name!r} has no optimal recourse at this decision.")
+        return values
+
+    def duals(self, name: str) -> dict[str, float]:
+        """A scenario's, by row name."""
+        index = self._index[name]
+        duals = self.prices().duals(index).tolist()
+        return dict(zip(self._source.labels(index).rows, duals, strict=True))
+
+    def prices(self, seconds: float | None = None) -> Prices:
+        """Solve the LP that is left when the whole variables are fixed, once."""
+        self._prices = self._prices or self._find_prices(seconds)
+        return self._prices
+
+    def _find_prices(self, seconds: float | None) -> Prices:
+        measure = self._convex_measure()
+        held = np.full(len(self._x), self._method == "evaluate")
+        gap, limits = min(self._options.gap, _PRICING_GAP), self._options.limits
+        options = Options(gap=gap, time_limit=seconds, workers=self._workers, limits=limits)
+        with self._alone(Fixed(self._source, self._x, held, self.values), options) as run:
+            try:
+                search, x = run.begin(formula_of(measure)), self._x / run.pool.units.first_stage
+                found = multipliers_of(search, x, decompose=self._method != "extensive")
+            except Stopped:
+                if run.clock.reason == "interrupted":
+                    raise KeyboardInterrupt from None
+                raise InputError("The time ran out before the duals were found.") from None
+        if found is None:
+            raise InputError(
+                "With its integer variables fixed the problem has no optimum that the solver can "
+                "find, so there are no duals."
+            )
+        return Prices(search, found, x)
+
+    def _convex_measure(self) -> Measure:
+        measure = self._measure
+        assert isinstance(measure, Measure)
+        if self._method == "hedging":
+            raise InputError(
+                "The hedging method gives no prices. Get them from "
+                "solve(problem, measure, start=result)."
+            )
+        formulas = [
+            (measure, formula_of(measure)),
+            *((each, limited(each)) for each in self._limits),
+        ]
+        for each in (each for each, formula in formulas if formula.jumps):
+            raise InputError(
+                f"Prices need a convex measure and convex limits, and '{each}' is not convex. "
+                "CVaR and ExpectedExcess are its nearest kin that are."
+            )
+        return measure
+
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self._source.names)}

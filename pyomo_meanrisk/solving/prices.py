@@ -1,0 +1,69 @@
+"""The duals of the whole problem, a scenario at a time."""
+
+from collections import defaultdict
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .._common import Floats
+from ..methods import Multipliers, Search
+from ..problem import is_first_stage_row
+from ..subproblems import row_duals
+from ..subproblems.recourse import first_stage_rows, keys_of, stacked
+
+
+class Prices:
+    """From the `multipliers` of a search that is an LP, and has all scenarios in this process."""
+
+    def __init__(self, search: Search, multipliers: Multipliers, x: Floats) -> None:
+        pool = search.pool
+        self._holding, self._multipliers, self._x = pool.crew.share.holding, multipliers, x
+        self._outside = search.objective.outside
+        p, twins = pool.p[pool.merged], np.bincount(pool.merged)[pool.merged]
+        #: Each of the user's scenarios' part in the distinct one that stands for it.
+        self._parts = np.divide(pool.probabilities, p, out=1 / twins, where=p > 0)
+        #: What a unit of cost in each scenario adds to the objective.
+        self.weights: Floats = self._parts * multipliers.weights[pool.merged]
+
+    def duals(self, index: int) -> Floats:
+        """What a unit more on the right of each of a scenario's rows adds to the objective."""
+        holding, j = self._holding, int(self._holding.merged[index])
+        (scaled, _), units = holding.find(j), holding.units
+        duals = self._own(j)
+        rows = first_stage_rows(scaled.family, holding.first)
+        shared = np.array([self._shared[key] for key in keys_of(rows)])
+        duals[is_first_stage_row(scaled.family, holding.first)] += self._shares[j] * shared
+        return units.sign * units.cost * self._parts[index] * duals / scaled.rows + 0.0
+
+    def _own(self, j: int) -> Floats:
+        """At a fixed x any of many duals would do. With x free, they have to pay for it."""
+        weight, slopes = (each[j] for each in self._multipliers)
+        program, size = self._holding.program(j), weight or float(np.abs(slopes).max(initial=0))
+        if not size or not len(program.row_lower):
+            return np.zeros(len(program.row_lower))
+        priced = replace(program, cost=weight / size * program.cost).with_leading_cost(
+            -slopes / size
+        )
+        return size * row_duals(priced, self._x)
+
+    @cached_property
+    def _shares(self) -> Floats:
+        """A first-stage row is stated in many scenarios, which split its dual by their weights."""
+        return self._multipliers.weights + 1e-30
+
+    @cached_property
+    def _shared(self) -> dict[object, float]:
+        """For each distinct first-stage row, its dual over the shares of those that state it."""
+        holding, totals = self._holding, defaultdict[object, float](float)
+        parts = [first_stage_rows(each.family, holding.first) for each in holding.families]
+        for rows, shares in zip(parts, np.split(self._shares, holding.starts[1:-1]), strict=True):
+            for key in keys_of(rows):
+                totals[key] += shares.sum()
+        cost = self._outside + self._multipliers.slopes.sum(axis=0)
+        whole = stacked(parts).within(*holding.outline.box).with_leading_cost(cost)
+        shared = dict.fromkeys(totals, 0.0)
+        if whole.matrix.nnz:
+            for key, dual in zip(keys_of(whole), row_duals(whole, self._x), strict=True):
+                shared[key] += dual / totals[key]
+        return shared
