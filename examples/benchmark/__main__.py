@@ -10,6 +10,7 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
+import coverage_study
 import integers
 import limits
 import models
@@ -34,6 +35,7 @@ def full(instances: Path, collections: Path | None, real: Path | None, seconds: 
         "peer": lambda b: integers.instances(b, sources, 120),
         "scaling": lambda b: integers.scaling(b, *(str(instances / name) for name in sizes)),
         "paper": lambda b: integers.paper(b, range(10), seconds),
+        "coverage": lambda b: coverage_study.table(b.out, 400),
     }
     if collections:
         parts["scenarios"] = lambda b: scenarios.tables(b, instances, collections)

@@ -5,7 +5,6 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
-from pyomo.core.expr.numeric_expr import NPV_MinExpression
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 
@@ -34,12 +33,12 @@ def by_scenario(statement: Statement, target: Any) -> dict[Any, Any]:
     if target is not None:
         return {key: ceiling - sign * target for key, ceiling in ceilings.items()}
     floors = [-_highest(statement, f, -sign) for f in outcomes.values()]
+    lowest = min(floors, key=pyo.value)
     if any(map(parameters.changes, floors)):
-        block.add_component(
-            f"_floor{len(statement.rows)}", lowest := pyo.Expression(expr=NPV_MinExpression(floors))
-        )
-    else:
-        lowest = min(floors, key=pyo.value)
+        # Not every solver interface knows min or abs. This takes off what falls below today's.
+        drops = [pyo.value(lowest) - floor for floor in floors]
+        lowest = pyo.Expression(expr=pyo.value(lowest) - sum(d + (d**2) ** 0.5 for d in drops) / 2)
+        block.add_component(f"_floor{len(statement.rows)}", lowest)
     return {key: ceiling - lowest for key, ceiling in ceilings.items()}
 
 

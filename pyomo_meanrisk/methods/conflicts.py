@@ -100,9 +100,9 @@ class _Together:
         names = self._pool.outline.first_stage
         values = [f"{names[k]} = {self._given[k]:.10g}" for k in columns[given][:_MOST_SHOWN]]
         parts = (
-            ("constraints", rows, conflict.rows.sum()),
-            ("bounds", bounds, (~given).sum()),
-            ("the decision's", values, given.sum()),
+            ("constraints", rows, int(conflict.rows.sum())),
+            ("bounds", bounds, int((~given).sum())),
+            ("the decision's", values, int(given.sum())),
         )
         listed = "".join(
             f"\n  {title}: {'; '.join(items)}"

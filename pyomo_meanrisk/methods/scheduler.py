@@ -125,6 +125,8 @@ class Scheduler:
         except StopIteration:
             self.review(now=True)
             self._accounts.remove(account)
+            for other in self._accounts if account.step.prepares else ():
+                other.barren = 0.0  # What has failed without the cuts may succeed with them.
         finally:
             self.review(now=True)
             self._foreground = None

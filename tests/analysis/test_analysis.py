@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from random_limits import LimitedProblem
 from random_problems import RandomProblem, true_objective
 
 import pyomo_meanrisk as mr
@@ -143,3 +144,40 @@ def test_every_plot_draws_its_data_on_the_axes_given(farmer):
     assert axes[2].lines[1].get_ydata()[-1] == result.bound
     assert list(axes[3].lines[0].get_ydata()) == [trial.objective for trial in study.trials]
     plt.close(figure)
+
+
+@pytest.mark.parametrize("goal", ["chance", "var", "convex"])
+def test_the_frontier_under_limits_and_of_the_quantile_measures(goal):
+    lengths = []
+    for seed in range(20 if goal == "chance" else 10):
+        case = LimitedProblem(seed, goal, kind="integer", measure="cvar", count=5, plain=True)
+        if getattr(case.measure, "mean_weight", 1) == 0:
+            continue
+        points = mr.frontier(case.problem(), case.measure, limits=case.limits)
+        assert points.status == ("optimal" if math.isfinite(case.optimum()) else "infeasible")
+        for point in points:
+            for weight in (point.weight, min(point.until, 1e3)):
+                measure = dataclasses.replace(case.measure, weight=weight)
+                value = getattr(measure, "mean_weight", 1) * point.mean + weight * point.risk
+                assert value == pytest.approx(case.optimum(measure))
+        lengths.append(len(points))
+    assert max(lengths) > 1
+
+
+@pytest.mark.parametrize("goal", ["chance", "var"])
+def test_stability_of_the_quantile_measures(goal):
+    case = LimitedProblem(5, goal, [], kind="integer", count=6, plain=True)
+    for trial in mr.stability(case.problem(), case.measure, [2, 30], replications=2).trials:
+        outcomes = case.outcomes(list(trial.first_stage.values()))
+        assert trial.full_objective == pytest.approx(true_objective(case.measure, outcomes, case.p))
+
+
+def test_a_decision_beyond_a_limit_is_infeasible_and_shows_its_value(farmer):
+    problem, limit = farmer(), mr.Limit(mr.WorstCase(1), at_most=-50000)
+    plan = dict(zip(problem.first_stage, [80, 250, 170], strict=True))
+    result = mr.evaluate(problem, SEMI, plan, limits=[limit])
+    assert (result.status, result.objective) == ("infeasible", None)
+    assert result.limits[0].value == pytest.approx(-48820)
+    assert "breaks the limit 'WorstCase at most -50000'" in result.message
+    comparison = mr.compare(problem, SEMI, {"plan": plan}, limits=[limit])
+    assert [row["worst"] for row in comparison.table()] == [pytest.approx(-50000), None]

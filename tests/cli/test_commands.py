@@ -247,3 +247,55 @@ def test_a_time_limit_ends_a_search_that_would_not_end():
         ["solve", "hard_model", "--num-scens", "2", *SEMI, "--time-limit", "2", "--json", "r.json"]
     ) in (0, 1)
     assert mr.Result.load("r.json").status == "time_limit"
+
+
+def test_limits_repeat_and_the_quantile_measures_have_names(capsys):
+    farm = ["solve", FARMER, "--num-scens", "3", "--json", "r.json", "--gap", "1e-9"]
+    limits = ["--limit", "worst-case:at-most=-57000", "--limit", "expectation:at-most=0"]
+    assert main([*farm, "--risk", "value-at-risk", "--weight", "1", "--level", "0.5", *limits]) == 0
+    result = mr.Result.load("r.json")
+    costs = sorted(result.scenario_costs.values())
+    assert [limit.value for limit in result.limits] == pytest.approx([-57000, np.mean(costs)])
+    assert (costs[2], result.risk) == pytest.approx((-57000, costs[1]))
+    chance = ["--risk", "excess-probability", "--weight", "1e6", "--target", "-57000"]
+    assert main([*farm, *chance]) == 0
+    assert mr.Result.load("r.json").risk == 0
+    assert main([*farm, *chance, "--limit", "worst-case:at-most=-1e6"]) == 1
+    # Birge and Louveaux: with foresight, the farmer earns 59,950 in the bad year.
+    assert "the least that it can be is -59950." in capsys.readouterr().out
+    assert main([*farm, *chance, "--limit", "semideviation:at-most=1"]) == 2
+    assert "cannot be limited" in capsys.readouterr().err
+
+
+def test_compare_shows_both_values_and_each_file(tmp_path, capsys):
+    farm = [FARMER, "--num-scens", "3"]
+    assert main(["compare", *farm, "--risk", "expectation"]) == 0
+    assert (
+        "(VSS): 1150.\nExpected value of perfect information (EVPI): 7015.5556."
+        in capsys.readouterr().out
+    )
+    assert main(["solve", *farm, *SEMI, "--json", "averse.json"]) == 0
+    assert (
+        main(["compare", *farm, "--decision", "averse.json", "--csv", "c.csv", "--plot", "c.png"])
+        == 0
+    )
+    with open("c.csv") as file:
+        rows = {row["decision"]: row for row in csv.DictReader(file)}
+    assert list(rows) == ["risk neutral", "averse.json", "mean scenario", "optimal"]
+    assert float(rows["mean scenario"]["price"]) == pytest.approx(1150)
+
+
+@pytest.mark.parametrize(
+    ("words", "origin"),
+    [
+        ([FARMER, "--num-scens", "6"], "further scenarios, from scen6 on"),
+        ([STALL, "--sample", "5", "--seed", "1"], "distribution in newsvendor.sto"),
+        ([STALL, "--decision", "ORDERB=5", "ORDERC=1"], "distribution in newsvendor.sto"),
+    ],
+)
+def test_confidence_says_where_its_scenarios_come_from(words, origin, capsys):
+    settings = ["--size", "6", "--replications", "3", "--confidence", "0.9", "--csv", "c.csv"]
+    assert main(["confidence", *words, *SEMI, *settings]) == 0
+    out = capsys.readouterr().out
+    assert origin in out and "With 90% confidence" in out
+    assert len(np.loadtxt("c.csv", delimiter=",", skiprows=1)) == 3

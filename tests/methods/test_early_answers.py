@@ -1,5 +1,7 @@
 """The opening and each heuristic by itself, on a network whose best design is known."""
 
+import itertools
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -7,7 +9,7 @@ from mpisppy.utils.sputils import attach_root_node
 
 import pyomo_meanrisk as mr
 from pyomo_meanrisk.measures import formula_of
-from pyomo_meanrisk.methods import heuristics
+from pyomo_meanrisk.methods import evaluator, heuristics
 from pyomo_meanrisk.methods.heuristics import small_forms
 from pyomo_meanrisk.methods.heuristics.rounding import covering
 from pyomo_meanrisk.methods.scheduler import Scheduler
@@ -105,3 +107,73 @@ def test_tee_says_what_each_step_cost_and_found(capsys):
     mr.solve(mr.Problem.from_scenario_creator(creator, TOWNS), mr.Expectation(), tee=True)
     table = capsys.readouterr().out.partition("worker seconds")[2]
     assert [line.split()[0] for line in table.splitlines()[1:3]] == ["opening", "rounding"]
+
+
+def test_strengthening_asks_for_whole_pipes_and_keeps_every_design(search):
+    search.evaluate(covering(search, search.memory.proposals))
+    run(search, heuristics.strengthening)
+    cuts, names = np.array(search.evaluator.cuts.rounded), search.pool.outline.first_stage
+    for shared in itertools.product([False, True], repeat=len(TOWNS)):
+        pipes = [f"built[{'branch' if shared[t] else 'own'},{t}]" for t in TOWNS]
+        x = np.isin(names, pipes + ["built[trunk,0]"] * any(shared))
+        assert (cuts @ np.append(x, 1) <= 1e-9).all()
+    # The scenario LPs are content with a tenth of each pipe.
+    prices = search.memory.typical.cost[: len(names)]
+    assert prices @ search.memory.proposals.x[-1] > SHARED / 2
+
+
+def test_the_local_master_finds_the_better_design_by_cuts_alone(search):
+    search.evaluate(covering(search, search.memory.proposals))
+    assert run(search, heuristics.local_master) == pytest.approx(SHARED)
+
+
+def test_a_share_of_the_proposals_is_covered(search):
+    x = np.zeros((5, len(search.objective.outside)))
+    x[:1, 0], x[:2, 1] = 0.1, 0.1
+    proposals = heuristics.Proposals(x, np.full(5, 0.2))
+    assert list(covering(search, proposals, 0.7)[:3]) == [0, 1, 0]
+
+
+def crates(size):
+    """Whole crates have to fill the van exactly, which their LP always can."""
+    m = pyo.ConcreteModel()
+    m.van, m.crates = pyo.Var(within=pyo.Integers, bounds=(1, 10**6)), pyo.Var(within=pyo.Integers)
+    m.full = pyo.Constraint(expr=size * m.crates == m.van)
+    m.cost = pyo.Objective(expr=m.van)
+    attach_root_node(m, 0, [m.van])
+    return m
+
+
+def test_a_decision_with_no_whole_recourse_is_repaired():
+    with running(mr.Problem.from_scenario_creator(crates, [6, 3]), Options()) as opened:
+        search = opened.begin(formula_of(mr.Expectation()))
+        heuristics.open_search(search)
+        list(heuristics.repaired(search, np.array([11.0])))
+        assert search.progress.incumbent == 12
+
+
+def test_refining_closes_what_quick_pricing_has_left_open(monkeypatch):
+    monkeypatch.setattr(evaluator, "_QUICK_NODES", 1)
+    rng = np.random.default_rng(1)
+    sizes, values = rng.integers(20, 99, (4, 22)), rng.integers(20, 99, 22)
+
+    def knapsack(_name):
+        m = pyo.ConcreteModel()
+        m.x, m.y = pyo.Var(within=pyo.Binary), pyo.Var(range(22), within=pyo.Binary)
+        m.fits = pyo.Constraint(
+            range(4), rule=lambda m, i: sum(sizes[i, k] * m.y[k] for k in m.y) <= 600
+        )
+        m.cost = pyo.Objective(
+            expr=m.x - sum((values[k] / 9 + sizes[:, k].sum()) * m.y[k] for k in m.y)
+        )
+        attach_root_node(m, 0, [m.x])
+        return m
+
+    pyo.SolverFactory("scip_direct").solve(m := knapsack(""))
+    with running(mr.Problem.from_scenario_creator(knapsack, ["a"]), Options()) as opened:
+        search = opened.begin(formula_of(mr.Expectation()))
+        heuristics.open_search(search)
+        list(search.trying(np.zeros(1)))
+        assert search.progress.best.open.all()
+        found = run(search, heuristics.refining, until=lambda: not search.progress.best.open.any())
+        assert search.pool.units.to_user(found) == pytest.approx(pyo.value(m.cost))

@@ -5,11 +5,13 @@ import sys
 
 import numpy as np
 import pyomo.environ as pyo
+import pytest
 from mpi4py import MPI
 from mpisppy.cylinders.lagrangian_bounder import LagrangianOuterBound
 from mpisppy.extensions.extension import Extension
 from mpisppy.spin_the_wheel import WheelSpinner
 from mpisppy.tests.examples import farmer
+from random_limits import LimitedProblem, check_limited
 from random_problems import RandomProblem, check
 
 import pyomo_meanrisk as mr
@@ -60,6 +62,50 @@ def own_methods():
         mr.frontier(farm(), mr.Semideviation, comm=MPI.COMM_SELF)
     )
     assert len(mr.stability(farm(), SEMI, [3], replications=2).trials) == 2
+
+
+def limits_and_explanations():
+    for seed in range(6):
+        case = LimitedProblem(seed, count=4)
+        for method in ("dual", "auto", *["hedging"] * (case.goal == "convex")):
+            more = {"max_iterations": 5} if method == "hedging" else {}
+            result = mr.solve(
+                case.problem(), case.measure, method, limits=case.limits, gap=1e-6, **more
+            )
+            check_limited(case, result, case.optimum(), gap=None if more else 1e-6)
+    comparison = mr.compare(farm(3), mr.Expectation())
+    assert np.allclose((comparison.vss, comparison.evpi), (1150, 7015.556))
+    result = mr.solve(farm(3), mr.Expectation(), "lshaped")
+    if WORLD.rank == 1:
+        assert math.isclose(result.duals("scen2")["ConstrainTotalAcreage"], -275 / 3)
+    here, together = (
+        mr.confidence(
+            farm(),
+            SEMI,
+            result,
+            6,
+            2,
+            comm=comm,
+            gap=1e-9,
+            scenario_names_creator=farmer.scenario_names_creator,
+        )
+        for comm in (MPI.COMM_SELF, WORLD)
+    )
+    assert np.allclose(here.optimum, together.optimum)
+
+    def creator(name):
+        m = farmer.scenario_creator(name)
+        m.DevotedAcreage["CORN0"].bounds = {"scen3": (0, 9), "scen5": (10, 20)}.get(name, (0, 500))
+        return m
+
+    clash = mr.Problem.from_scenario_creator(creator, farmer.scenario_names_creator(6))
+    assert "<= 9 in scenario 'scen3'" in mr.solve(clash, SEMI).message
+    for refused in (
+        lambda: mr.solve(farm(), mr.ValueAtRisk(1, 0.5), "hedging"),
+        lambda: mr.solve(farm(), SEMI, "hedging", gap=0.1).duals("scen0"),
+    ):
+        with pytest.raises(mr.InputError, match="hedging method"):
+            refused()
 
 
 def hedging():

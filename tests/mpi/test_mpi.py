@@ -32,6 +32,7 @@ def _rho_setter(m):
     [
         (2, "own_methods"),
         (3, "own_methods"),
+        (3, "limits_and_explanations"),
         (3, "hedging paper 1 -1"),
         (3, "hedging tail -1"),
         (6, "hedging semi 1"),

@@ -192,7 +192,7 @@ def test_the_core_is_read_as_highs_reads_it(read, tmp_path):
     [
         ("sto", "CAKE      1.0", "PIE       1.0", "sto, line 6: unknown row 'PIE'"),
         ("sto", "RHS       CAKE      1.0", "BUYX CAKE 1", "sto, line 6: unknown column 'BUYX'"),
-        ("sto", "DISCRETE", "NORMAL", "sto, line 2: the distribution NORMAL"),
+        ("sto", "DISCRETE", "GAMMA", "sto, line 2: the distribution GAMMA"),
         ("sto", "DISCRETE", "DISCRETE SUBTRACT", "line 2: expected REPLACE, ADD or MULTIPLY"),
         ("sto", "ENDATA", "", "sto, line 7: .*truncated"),
         ("sto", "0.75", "0.5", "sto, line 6: .*sum to 0.75"),
@@ -346,3 +346,48 @@ def test_what_is_too_large_is_refused_before_it_is_built(read, monkeypatch):
     monkeypatch.setattr("pyomo_meanrisk._reading.MAX_BYTES", 10**6)
     with pytest.raises(mr.InputError, match="more than 1 MB"):
         read(lambda text: gzip.compress(text.encode() + 10**7 * b"\n"))
+
+
+def continuous(header, line):
+    discrete = "INDEP DISCRETE\n    RHS CAKE 1 0.5\n    RHS CAKE 6 0.5"
+    return f"STOCH\nINDEP {header}\n    {line}\n{discrete}\nENDATA\n"
+
+
+@pytest.mark.parametrize(
+    ("header", "line", "part", "mean", "variance"),
+    [
+        ("NORMAL", "RHS BREAD 20 EVENING 9", "row_lower", 20, 9),
+        ("uniform", "RHS BREAD 2 8", "row_lower", 5, 3),
+        (
+            "LOGNORM",
+            "RHS BREAD 1 0.25",
+            "row_lower",
+            math.exp(1.125),
+            (math.exp(0.25) - 1) * math.exp(2.25),
+        ),
+        ("NORMAL ADD", "BUYB COST 1 0.04", "cost", 31, 0.04),
+        ("UNIFORM MULTIPLY", "BUYB COST 1 EVENING 3", "cost", 60, 300),
+        ("UNIFORM", "UP BND SELLB 0 EVENING 6", "upper", 3, 3),
+    ],
+)
+def test_continuous_distributions_are_sampled(read, header, line, part, mean, variance):
+    problem = read(sto=continuous(header, line), options={"sample": 40_000, "seed": 3})
+    [family] = source_of(problem).read(range(40_000)).families
+    values = family.parts[part].values[:, 0]
+    assert (values.mean(), values.var()) == pytest.approx((mean, variance), rel=0.04)
+
+
+@pytest.mark.parametrize(
+    ("header", "line", "sample", "cause"),
+    [
+        ("NORMAL", "RHS BREAD 20 9", None, "line 3: the distribution NORMAL is continuous. Draw"),
+        ("NORMAL", "RHS BREAD 20 -9", 5, "line 3: the variance -9 is negative"),
+        ("UNIFORM", "RHS BREAD 8 2", 5, "line 3: UNIFORM takes the lower end first"),
+        ("LOGNORM", "RHS BREAD 100 9", 5, "line 3: .* variance of the logarithm"),
+        ("NORMAL", "RHS BREAD 20", 5, "line 3: expected .* a second value"),
+        ("NORMAL", "RHS CAKE 20 9", 5, "line 5: this number is random already, from line 3"),
+    ],
+)
+def test_faults_in_continuous_distributions(read, header, line, sample, cause):
+    with pytest.raises(mr.InputError, match=cause):
+        read(sto=continuous(header, line), options={"sample": sample})

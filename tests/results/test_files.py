@@ -123,3 +123,15 @@ def test_a_sheet_that_could_mean_two_things_is_refused(text, cause, tmp_path):
     (tmp_path / "decision").write_text(text)
     with pytest.raises(mr.InputError, match=cause):
         read_decision(tmp_path / "decision")
+
+
+def test_a_file_of_format_2_opens(tmp_path):
+    stored = Path(__file__).with_name("format_2.json")
+    result = mr.Result.load(stored)
+    assert [limit[:3] for limit in result.limits] == [
+        (mr.CVaR(1, 0.9), 250, None),
+        (mr.ExcessProbability(1, 200), 0.5, None),
+    ]
+    assert result.measure == mr.ValueAtRisk(0.5, 0.9)
+    result.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(stored.read_text())

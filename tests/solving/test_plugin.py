@@ -137,18 +137,22 @@ def test_an_infeasible_model_is_reported():
             r"second-stage variable powered\[long,fish\]",
         ),
         (
-            lambda m: m.add_component("cap", pyo.Constraint(expr=m.risk.mean <= 1e5)),
-            "cap uses risk.mean",
+            lambda m: m.add_component("cap", pyo.Constraint(expr=m.risk.mean >= 1e4)),
+            "cap could be met by wasting money",
         ),
         (
-            lambda m: m.risk.add_component("cap", pyo.Constraint(expr=m.risk.mean <= 1e5)),
-            "risk.cap uses",
+            lambda m: m.risk.add_component("cap", pyo.Constraint(expr=m.risk.v["long"] <= 1e5)),
+            r"risk.cap uses risk.v\[long\]",
+        ),
+        (
+            lambda m: m.add_component("cap", pyo.Constraint(expr=m.risk.mean <= m.generators)),
+            "cap has the variable generators",
         ),
         (lambda m: m.obj.set_value(m.generators), "does not use risk.objective"),
         (lambda m: m.obj.set_sense(pyo.maximize), "wrong sense"),
         (
             lambda m: m.add_component("more", mr.WorstCaseBlock(cost=m.cost, weight=1)),
-            "exactly one active risk block",
+            "different probabilities",
         ),
     ],
 )

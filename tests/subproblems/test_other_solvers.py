@@ -12,6 +12,7 @@ import hard_model
 import pyomo.environ as pyo
 import pytest
 from mpisppy.tests.examples import farmer
+from random_limits import LimitedProblem, check_limited
 from random_problems import RandomProblem, check
 
 import pyomo_meanrisk as mr
@@ -101,3 +102,19 @@ def test_asking_for_gurobi_takes_nobodys_licence(solver):
     assert theirs._num_gurobipy_env_clients == clients > 0
     gc.collect()
     pyo.assert_optimal_termination(theirs.solve(m))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_limits_and_the_quantile_measures(solver, seed):
+    case = LimitedProblem(seed + 100 * SOLVERS.index(solver))
+    method = ("extensive", "auto", "dual")[seed % 3]
+    result = mr.solve(
+        case.problem(),
+        case.measure,
+        method,
+        limits=case.limits,
+        solver=solver,
+        gap=1e-6,
+        time_limit=100,
+    )
+    check_limited(case, result, case.optimum(), gap=1e-6)

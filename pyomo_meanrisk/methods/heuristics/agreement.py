@@ -8,8 +8,11 @@ from ..steps import Work
 from .proposals import spread
 from .small_forms import solve_within
 
-#: A solve gets the time of this many scenario LPs, and at least that many seconds.
-_LPS, _SECONDS = 40, 3.0
+#: A solve gets the most of: the time of this many scenario LPs, that many seconds, and that share
+#: of the time so far, which better proposals have taken to come by.
+_LPS, _SECONDS, _SHARE = 40, 3.0, 0.7
+#: An incumbent with a wider gap has no say: it would only make the box larger.
+_TRUSTED_GAP = 0.25
 
 
 def agreement(search: Search) -> Work:
@@ -19,7 +22,8 @@ def agreement(search: Search) -> Work:
         fresh, box = search.new_proposals(), _agreed(search)
         fixed = (box.lower == box.upper) & (outline.box.lower < outline.box.upper)
         if fixed.sum() > outline.integer.sum() / 3:
-            yield from solve_within(search, box, max(_SECONDS, _LPS * search.memory.lp_seconds))
+            seconds = _SECONDS, _LPS * search.memory.lp_seconds, _SHARE * search.pool.clock.elapsed
+            yield from solve_within(search, box, max(seconds))
         yield fresh
 
 
@@ -30,6 +34,8 @@ def _agreed(search: Search) -> Box:
         # The recourse gets easy only where the first stage has little room at all.
         center, deviation = spread(*proposals)
         return Box(outline.snap(center - deviation), outline.snap(center + deviation))
-    x = proposals.x if best is None else np.vstack([proposals.x, best.x])
+    x = proposals.x
+    if best is not None and search.progress.relative_gap < _TRUSTED_GAP:
+        x = np.vstack([x, best.x])
     whole = np.floor(x.min(axis=0) + INTEGRALITY), np.ceil(x.max(axis=0) - INTEGRALITY)
     return Box(*(np.where(outline.integer, a, b) for a, b in zip(whole, outline.box, strict=True)))
