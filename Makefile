@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-openmpi lint
+.PHONY: demo test test-openmpi lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/generator.py
@@ -19,6 +19,10 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed
+	$(BIN)/python -m pip install -q -e ".[docs,mpich]"
+	$(BIN)/python -m sphinx -q -E -W --keep-going docs build/docs
 
 $(VENV)/.installed: setup.cfg
 	$(PYTHON) -m venv $(VENV)

@@ -55,7 +55,11 @@ class MeanRiskSolver:
         load_solutions: bool = True,
         **more: Any,
     ) -> SolverResults:
-        """Solve `model`. `first_stage` lists the variables that come before the scenario."""
+        """Solve `model`. `first_stage` lists the variables that come before the scenario.
+
+        The values go into the model, and the duals into its ``dual`` Suffix if it has one. The
+        full `Result` is left in the solver's ``result``.
+        """
         if first_stage is None:
             raise InputError(
                 "The meanrisk solver needs the first stage: solve(m, first_stage=[m.x])."

@@ -17,7 +17,20 @@ def blocks(page):
     return re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
 
 
-@pytest.mark.parametrize("page", ["tutorial", "blocks", "analysis", "smps"])
+GUIDES = [
+    "tutorial",
+    "measures",
+    "blocks",
+    "models",
+    "smps",
+    "methods",
+    "analysis",
+    "confidence",
+    "explaining",
+]
+
+
+@pytest.mark.parametrize("page", GUIDES)
 def test_a_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
@@ -39,9 +52,22 @@ def test_a_page_runs(page, tmp_path, monkeypatch, capsys):
             printed = capsys.readouterr().out
 
 
-def test_the_readme_shows_what_its_example_prints(tmp_path):
-    printed = run("python", ROOT / "examples" / "generator.py", cwd=tmp_path).stdout
-    assert ("text", printed) in blocks("README.md")
+def test_the_readmes_first_snippet_runs_as_pasted(tmp_path):
+    (_, code), (_, printed), *_ = blocks("README.md")
+    assert run("python", "-c", code, cwd=tmp_path).stdout == printed
+
+
+@pytest.mark.parametrize(
+    ("example", "printed"),
+    [
+        ("generator", "rent 3 generators"),
+        ("power_purchase", "expected cost"),
+        ("measures_picture", ""),
+    ],
+)
+def test_an_example_runs(example, printed, tmp_path):
+    ended = run("python", ROOT / "examples" / f"{example}.py", cwd=tmp_path)
+    assert (ended.returncode, printed in ended.stdout) == (0, True), ended.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -55,17 +81,19 @@ def test_links_and_named_files_exist(page):
 
 def test_every_public_name_is_in_the_reference():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert [name for name in mr.__all__ if f"`{name}`" not in text] == []
+    assert [
+        name for name in mr.__all__ if not re.search(rf":: pyomo_meanrisk.{name}\b", text)
+    ] == []
 
 
-def test_imports_point_down_the_table_of_rooms():
+def test_imports_point_down_the_table_of_packages():
     table = re.findall(
         r"^\| `(\w+)/`", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.M
     )
-    rooms, package = [*table, "_launch", "_reading", "_common"], ROOT / "pyomo_meanrisk"
+    order, package = [*table, "_launch", "_reading", "_common"], ROOT / "pyomo_meanrisk"
     for path in package.glob("*/**/*.py"):
         parts = path.relative_to(package).parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 target = (node.module or node.names[0].name).split(".")[0]
-                assert rooms.index(target) > rooms.index(parts[0]), f"{path} imports {target}"
+                assert order.index(target) > order.index(parts[0]), f"{path} imports {target}"

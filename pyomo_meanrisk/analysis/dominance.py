@@ -45,7 +45,7 @@ def dominates(first: Any, second: Any) -> bool:
     """Whether `first` dominates `second` to second order; each is a result or a frontier's point.
 
     Then no risk-averse decision maker prefers `second`, and neither does any convex measure here.
-    As in the paper the relation is not strict: a distribution dominates itself.
+    The relation is not strict: a distribution dominates itself.
     """
     one, other = Distribution.of(first), Distribution.of(second)
     if one.sign != other.sign:

@@ -38,6 +38,7 @@ def on_the_mean(run: Run, measure: Measure) -> Result | str:
         return "the scenarios differ in their variables or constraints, so they have no mean."
     seconds, given = run.clock.remaining / 4, run.options
     options = Options(
+        "extensive",
         gap=given.gap,
         time_limit=seconds if math.isfinite(seconds) else None,
         workers=run.crew.share.workers.count,

@@ -32,7 +32,7 @@ class Confidence(Report):
         How much worse than that the decision's true objective is at most, in the same units.
     level : float
     status : str
-        ``optimal`` if every sample was solved; ``infeasible`` if the decision strands a fresh
+        ``optimal`` if every sample was solved; ``infeasible`` if the decision fails in a fresh
         scenario; and otherwise what ended the work. What is not known is infinite.
     message : str
         Where the scenarios came from, and any such cause.
@@ -57,7 +57,7 @@ class Confidence(Report):
         return (
             f"With {share} confidence, the true optimum is between {number(low)} and "
             f"{number(high)}.\n"
-            f"With {share} confidence, the decision is at most {self.gap:.4g} worse than it.\n"
+            f"With {share} confidence, the decision is at most {number(self.gap)} worse.\n"
             f"{self.message}"
         )
 

@@ -88,12 +88,12 @@ def _component(name: str, kind: type[Measure] | None, big_m: bool = False) -> An
 
 @_component("CentralDeviationBlock", CentralDeviation)
 class CentralDeviationBlockData(RiskBlockBase):
-    """E f + ``weight`` · E|f − E f|, linearized as in (17). See `SemideviationBlock`."""
+    """E f + ``weight`` · E abs(f − E f). See `SemideviationBlock`."""
 
 
 @_component("SemideviationBlock", Semideviation)
 class SemideviationBlockData(RiskBlockBase):
-    """E f + ``weight`` · E max(f − E f, 0), linearized as in (19).
+    """E f + ``weight`` · E max(f − E f, 0).
 
     Parameters
     ----------
@@ -123,7 +123,7 @@ class SemideviationBlockData(RiskBlockBase):
 
 @_component("ExpectedExcessBlock", ExpectedExcess)
 class ExpectedExcessBlockData(RiskBlockBase):
-    """E f + ``weight`` · E max(f − ``target``, 0), as in (21). See `SemideviationBlock`."""
+    """E f + ``weight`` · E max(f − ``target``, 0). See `SemideviationBlock`."""
 
 
 @_component("CVaRBlock", CVaR)

@@ -12,7 +12,7 @@ from .terms import AboveMean, AboveTarget, Tail, Term
 
 @dataclass(frozen=True)
 class Expectation(Measure):
-    """E f: the risk-neutral objective, equation (2).
+    """E f: the risk-neutral objective.
 
     >>> Expectation().objective([0, 8], [0.75, 0.25])
     2.0
@@ -26,7 +26,7 @@ class Expectation(Measure):
 
 @dataclass(frozen=True)
 class CentralDeviation(Measure):
-    """E f + ``weight`` · E|f − E f|, for a weight from 0 to 1/2: equation (5).
+    """E f + ``weight`` · E abs(f − E f), for a weight from 0 to 1/2.
 
     >>> CentralDeviation(weight=0.5).objective([0, 8], [0.75, 0.25])
     3.5
@@ -42,7 +42,7 @@ class CentralDeviation(Measure):
 
 @dataclass(frozen=True)
 class Semideviation(Measure):
-    """E f + ``weight`` · E max(f − E f, 0), for a weight from 0 to 1: equation (6).
+    """E f + ``weight`` · E max(f − E f, 0), for a weight from 0 to 1.
 
     >>> Semideviation(weight=0.5).objective([0, 8], [0.75, 0.25])
     2.75
@@ -57,7 +57,7 @@ class Semideviation(Measure):
 
 @dataclass(frozen=True)
 class ExpectedExcess(Measure):
-    """E f + ``weight`` · E max(f − ``target``, 0), for a weight of 0 or more: equation (7).
+    """E f + ``weight`` · E max(f − ``target``, 0), for a weight of 0 or more.
 
     >>> ExpectedExcess(weight=2, target=6).objective([0, 8], [0.75, 0.25])
     3.0

@@ -24,6 +24,13 @@ from .._common import InputError
 from .program import FEASIBILITY, Program
 
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
+_APPLY = 'Apply TransformationFactory("{}") to the model first.'
+_WAYS_OUT = {
+    **dict.fromkeys(("Disjunct", "Disjunction"), _APPLY.format("gdp.bigm")),
+    "LogicalConstraint": _APPLY.format("core.logical_to_linear"),
+    "PiecewiseLinearFunction": _APPLY.format("contrib.piecewise.incremental"),
+    "SOSConstraint": 'State it with binaries: for a Piecewise, choose pw_repn="INC".',
+}
 _NUMBERS, _VARIABLES = {int, float, np.float64, np.int64}, {VarData, ScalarVar}
 _SUMS = {LinearExpression, SumExpression}
 #: Expressions that are a multiple of their one argument.
@@ -199,9 +206,10 @@ def _refuse_other_components(block: Any) -> None:
     for ctype in block.collect_ctypes(active=True, descend_into=False):
         if issubclass(ctype, ActiveComponent) and ctype not in _UNDERSTOOD:
             name = next(block.component_objects(ctype, True, descend_into=False)).name
+            way_out = _WAYS_OUT.get(ctype.__name__, "Transform the model first.")
             raise InputError(
                 f"{name} is a {ctype.__name__}, and decomposition needs linear constraints. "
-                "Transform the model first."
+                + way_out
             )
 
 

@@ -175,12 +175,14 @@ def _root(model: Any) -> Any:
     if not nodes:
         raise InputError(
             "The model has no _mpisppy_node_list, so its first stage is unknown. "
-            "Call mpisppy.utils.sputils.attach_root_node in scenario_creator."
+            "Call mpisppy.utils.sputils.attach_root_node in scenario_creator, or for a PySP deck "
+            "take the scenario_creator of mpisppy.utils.pysp_model.PySPModel."
         )
     if len(nodes) > 1:
         raise InputError(
             f"The model is multistage: its _mpisppy_node_list has the node {nodes[1].name!r} "
-            "after the root. Only two-stage models can be decomposed."
+            "after the root. Only two-stage models can be decomposed. For more stages, nest risk "
+            "blocks in one model, a block a node, and give that to a MILP solver."
         )
     return nodes[0]
 

@@ -68,13 +68,20 @@ class Result:
     bound : float
         No decision is better. Infinite if nothing is proven.
     gap : float
-        \\|objective − bound\\| / \\|objective\\|, and infinite without both.
+        Their distance as a share of the objective, and infinite without both.
     first_stage : dict
         The decision, by variable name. Empty if there is none.
     scenario_costs, probabilities : dict
         By scenario name. For a maximizing problem the costs are profits.
-    history : tuple of Snapshot
-        Both bounds, whenever one of them moved.
+    measure, sense
+        What was optimized, and ``minimize`` or ``maximize``.
+    method : str
+        The one that gave the bound.
+    seconds, nodes
+        The effort, from when the scenarios were built.
+    history : tuple
+        Entries with ``seconds``, ``bound``, ``objective``, ``gap`` and ``nodes``, whenever the
+        bound or the objective moved.
     message : str
         What ``auto`` chose and why, or the cause of an infeasibility.
     limits : tuple

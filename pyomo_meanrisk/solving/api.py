@@ -39,17 +39,21 @@ def solve(
 
     Parameters
     ----------
+    problem : Problem
+    measure : Measure
+        The objective.
     method : {"auto", "extensive", "dual", "lshaped", "hedging"}
+        ``auto`` chooses a decomposition, and runs the extensive form beside it.
     limits : list of Limit
         Caps on risks or on the mean, which the decision has to meet.
     bound : {"risk-adjusted", "wait-and-see", "expectation"}
         The Lagrangian bound of ``dual`` and ``hedging``.
     gap : float
-        Stop once |objective − bound| / |objective| is at most this.
+        Stop once the bound is this near the objective, as a share of that.
     time_limit : float, optional
         In seconds.
     node_limit : int, optional
-        The most branch-and-bound nodes; 1 gives the root bound.
+        The most branch-and-bound nodes; 1 gives the root bound. For ``hedging``, iterations.
     workers : int, optional
         Threads in each process. By default, its share of the cores.
     solver, solver_options
@@ -59,11 +63,16 @@ def solve(
     tee : bool
         Print progress lines.
     progress : callable, optional
-        Gets a `Snapshot` ten times a second, and with each new incumbent.
+        Gets an entry like those of ``Result.history`` ten times a second, and with each new
+        best decision.
     comm : mpi4py communicator, optional
         The ranks that solve together. By default all of them; ``MPI.COMM_SELF`` for one each.
     default_rho, rho_setter, max_iterations
         For ``hedging``, with their meaning in mpi-sppy.
+
+    Returns
+    -------
+    Result
     """
     given = {name: value for name, value in locals().items() if name not in ("problem", "measure")}
     check_arguments(problem, measure)
@@ -90,7 +99,8 @@ def evaluate(
     """Price a decision: fix it, optimize every scenario's recourse, and apply the measure.
 
     The result's ``status`` and ``bound`` speak of this decision alone. It is ``infeasible``, with
-    the cause in ``message``, if the decision breaks a bound or a limit, or strands a scenario.
+    the cause in ``message``, if the decision breaks a bound or a limit, or leaves a scenario no
+    feasible recourse. The keywords are those of `solve`.
     """
     check_arguments(problem, measure)
     options = Options(

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._common import Floats
 from ..methods import Multipliers, Search
-from ..problem import is_first_stage_row
+from ..problem import Family, is_first_stage_row
 from ..subproblems import row_duals
 from ..subproblems.recourse import first_stage_rows, keys_of, stacked
 
@@ -29,11 +29,8 @@ class Prices:
     def duals(self, index: int) -> Floats:
         """What a unit more on the right of each of a scenario's rows adds to the objective."""
         holding, j = self._holding, int(self._holding.merged[index])
-        (scaled, _), units = holding.find(j), holding.units
-        duals = self._own(j)
-        rows = first_stage_rows(scaled.family, holding.first)
-        shared = np.array([self._shared[key] for key in keys_of(rows)])
-        duals[is_first_stage_row(scaled.family, holding.first)] += self._shares[j] * shared
+        (scaled, _), units, duals = holding.find(j), holding.units, self._own(j)
+        duals += self._shares[j] * self._shared[scaled.family]
         return units.sign * units.cost * self._parts[index] * duals / scaled.rows + 0.0
 
     def _own(self, j: int) -> Floats:
@@ -53,8 +50,8 @@ class Prices:
         return self._multipliers.weights + 1e-30
 
     @cached_property
-    def _shared(self) -> dict[object, float]:
-        """For each distinct first-stage row, its dual over the shares of those that state it."""
+    def _shared(self) -> dict[Family, Floats]:
+        """For each first-stage row, its dual over the shares of the scenarios that state it."""
         holding, totals = self._holding, defaultdict[object, float](float)
         parts = [first_stage_rows(each.family, holding.first) for each in holding.families]
         for rows, shares in zip(parts, np.split(self._shares, holding.starts[1:-1]), strict=True):
@@ -66,4 +63,9 @@ class Prices:
         if whole.matrix.nnz:
             for key, dual in zip(keys_of(whole), row_duals(whole, self._x), strict=True):
                 shared[key] += dual / totals[key]
-        return shared
+        spread = {}
+        for (family, *_), rows in zip(holding.families, parts, strict=True):
+            spread[family] = np.zeros(len(family.template.row_lower))
+            own = is_first_stage_row(family, holding.first)
+            spread[family][own] = [shared[key] for key in keys_of(rows)]
+        return spread

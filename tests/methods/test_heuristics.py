@@ -6,7 +6,7 @@ import pytest
 from mpisppy.utils.sputils import attach_root_node
 
 import pyomo_meanrisk as mr
-from pyomo_meanrisk.methods.dual import core
+from pyomo_meanrisk.methods.dual import center
 from pyomo_meanrisk.methods.heuristics import propose
 from pyomo_meanrisk.problem import source_of
 from pyomo_meanrisk.subproblems.tasks import Price
@@ -62,10 +62,10 @@ def solve_and_check(seed, method, **options):
     return result
 
 
-def test_the_core_and_the_boxes_around_it_lose_no_decision(monkeypatch):
-    carved, carve = [], core.Core.carve
+def test_the_center_box_and_the_boxes_around_it_lose_no_decision(monkeypatch):
+    carved, carve = [], center.CenterBox.carve
     monkeypatch.setattr(
-        core.Core, "carve", lambda *arguments: carved.append(1) or carve(*arguments)
+        center.CenterBox, "carve", lambda *arguments: carved.append(1) or carve(*arguments)
     )
     for seed in range(2):
         solve_and_check(seed, "dual", workers=2)

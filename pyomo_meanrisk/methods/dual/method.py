@@ -17,7 +17,7 @@ from ..steps import Step, Work
 from ..tree import Node, Tree
 from .ascent import Ascent, Inheritance
 from .branching import bisect, split
-from .core import Core
+from .center import CenterBox
 from .function import DualFunction
 from .heuristics import has_jumps, try_decisions
 
@@ -95,7 +95,7 @@ class _Dual:
     def __init__(self, search: Search) -> None:
         self.search, self.progress, self.outline = search, search.progress, search.pool.outline
         self.tree = Tree[_State](search, NAME)
-        self.core: Core | None = None
+        self.center_box: CenterBox | None = None
 
     def run(self) -> Work:
         while node := self.tree.pop_best():
@@ -146,8 +146,8 @@ class _Dual:
     def prunes(self, node: Node[_State], bound: float) -> bool:
         """Note a bound for the node, and say if all that is proven of it prunes it."""
         self.tree.raise_bound(node, bound)
-        if self.core is not None:
-            self.tree.raise_bound(node, self.core.bound(node.box))
+        if self.center_box is not None:
+            self.tree.raise_bound(node, self.center_box.bound(node.box))
         return self.progress.prunes(node.bound)
 
     def quick_bound(self, node: Node[_State]) -> float:
@@ -205,8 +205,8 @@ class _Dual:
             least, 0.1 * missing if node.depth else min(0.02 * missing, 5e-5 * abs(ascent.bound))
         )
 
-    def wants_core(self, bound: str) -> bool:
-        """The core needs a solver that can be paused, and is not in the paper's algorithms."""
+    def wants_center_box(self, bound: str) -> bool:
+        """It needs a solver that can be paused, and is not in the paper's algorithms."""
         search = self.search
         possible = search.pool.native and fits_whole(search) and search.node_limit != 1
         return bound == BOUNDS[0] and has_jumps(search) and possible
@@ -217,9 +217,9 @@ class _Dual:
         boxes = split(
             node.box, self.outline.integer, x, weights, ascent.scales.x, bound != BOUNDS[0]
         )
-        if node.depth == 0 and self.wants_core(bound) and len(x):
-            self.core = Core(self.search, x, weights, ascent.scales.x)
-            boxes = self.core.carve(node.box) or boxes
+        if node.depth == 0 and self.wants_center_box(bound) and len(x):
+            self.center_box = CenterBox(self.search, x, weights, ascent.scales.x)
+            boxes = self.center_box.carve(node.box) or boxes
         if node.depth == 0 and self.outline.has_continuous and not self.search.objective.is_convex:
             extensive.join(self.search, "boxes of continuous variables close in slowly on a jump")
         widths = (node.box.upper - node.box.lower)[self.outline.integer]

@@ -51,7 +51,12 @@ def _irreducible(highs: Highs, program: Program) -> Conflict:
     """What HiGHS finds for an LP. It is empty if HiGHS fails."""
     seconds = highs.clock.remaining / 2
     finder: Any = instance(
-        {"iis_strategy": _STRATEGY, "iis_time_limit": seconds, "time_limit": seconds}
+        {
+            "iis_strategy": _STRATEGY,
+            "iis_time_limit": seconds,
+            "time_limit": seconds,
+            "threads": highs.threads,
+        }
     )
     load(finder, program)
     found = finder.getIis()[1]

@@ -17,11 +17,11 @@ from ..job import BYTES_AN_ENTRY, Job
 from ..search import Search
 from ..steps import Step, Work
 
-#: With more sides than this, the boxes around the core would cost more than it saves.
+#: With more sides than this, the boxes around the center box would cost more than it saves.
 _MOST_SIDES = 30
 
 
-class Core:
+class CenterBox:
     """Solves the extensive form within one deviation of the proposals, in the background."""
 
     def __init__(self, search: Search, x: Floats, weights: Floats, scale: Floats) -> None:
@@ -31,14 +31,14 @@ class Core:
         self.box = Box(outline.snap(center - reach), outline.snap(center + reach))
         self._integer, self._bound = outline.integer, -math.inf
         memory = BYTES_AN_ENTRY * search.pool.nonzeros
-        search.steps.append(Step("core", self._solve(search), helps="dual", memory=memory))
+        search.steps.append(Step("center_box", self._solve(search), helps="dual", memory=memory))
 
     def bound(self, box: Box) -> float:
         """What the solver has proven so far of the decisions in `box`."""
         return self._bound if self.box.holds(np.array(box)).all() else -math.inf
 
     def carve(self, box: Box) -> tuple[Box, ...]:
-        """Boxes that cover `box`, the core first; none if they would be too many."""
+        """Boxes that cover `box`, the center box first; none if they would be too many."""
         around = []
         # Whole variables first: their boxes prune at once, and then stay out of all the others.
         for k in np.argsort(~self._integer, kind="stable"):
