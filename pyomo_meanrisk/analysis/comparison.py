@@ -134,7 +134,7 @@ def _compare(run: Run, measure: Measure, decisions: Mapping[str, Any]) -> Compar
         plan = on_the_mean(run, measure)
     except Stopped:
         raise InputError("The comparison was stopped before it had priced the decisions.") from None
-    is_neutral = formula_of(measure) == formula_of(Expectation())
+    is_neutral = isinstance(measure, Expectation)
     with run.clock.at_most(run.clock.remaining / (1 if is_neutral else 2)):
         neutral = _best(run, Expectation())
     if neutral.status == "time_limit" and neutral.objective is None:
@@ -146,7 +146,7 @@ def _compare(run: Run, measure: Measure, decisions: Mapping[str, Any]) -> Compar
     if RISK_NEUTRAL not in results:
         with run.clock.grace(1):
             results = {RISK_NEUTRAL: run.evaluate(measure, neutral), **results}
-    optimal = replace(neutral, measure=measure) if is_neutral else _best(run, measure)
+    optimal = neutral if is_neutral else _best(run, measure)
     comparison = Comparison(results, wait_and_see, neutral.status == "optimal")
     return _with_values(comparison, optimal, plan, foresight)
 
@@ -157,8 +157,10 @@ def _best(run: Run, measure: Measure) -> Result:
     if result.status != "optimal" or not result.gap:
         return result
     closer = run.begin(formula_of(measure))
-    closer.progress.prove(search.progress.bound, search.method)
     closer.progress.gap = 0.0
+    closer.progress.prove(search.progress.bound, search.method)
+    assert search.progress.best is not None
+    closer.progress.offer(search.progress.best)
     with run.clock.at_most(max(_CLOSER * run.clock.elapsed, 1)):
         return replace(run.solve(closer, measure), status=result.status, message=result.message)
 

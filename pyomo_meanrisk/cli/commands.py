@@ -15,92 +15,92 @@ from ..measures import MEASURES, Measure
 from ..results import Result, read_decision
 from ..solving import evaluate, solve
 from ..subproblems import agreed, catching_signals
-from .job import Job
+from .invocation import Invocation
 
 
 def perform(arguments: argparse.Namespace, argv: list[str], rest: list[str], began: float) -> int:
     """Run the command that `arguments` name."""
     with catching_signals():
-        return _COMMANDS[arguments.command](Job(arguments, argv, rest, began))
+        return _COMMANDS[arguments.command](Invocation(arguments, argv, rest, began))
 
 
-def _solve(job: Job) -> int:
-    measure = _measure(job)
-    with job.solving() as (problem, options):
+def _solve(call: Invocation) -> int:
+    measure = _measure(call)
+    with call.solving() as (problem, options):
         result = solve(problem, measure, **options)
-    job.deliver(
+    call.deliver(
         result, partial(analysis.plot_history, result), partial(analysis.plot_distributions, result)
     )
     return int(result.objective is None)
 
 
-def _evaluate(job: Job) -> int:
-    decision, saved = agreed(lambda: _decision(job.given("decision")["decision"]))
-    measure = _measure(job, saved)
-    with job.solving(shows_progress=False) as (problem, options):
+def _evaluate(call: Invocation) -> int:
+    decision, saved = agreed(lambda: _decision(call.given("decision")["decision"]))
+    measure = _measure(call, saved)
+    with call.solving(shows_progress=False) as (problem, options):
         result = evaluate(problem, measure, decision, **options)
-    job.deliver(result, partial(analysis.plot_distributions, result))
+    call.deliver(result, partial(analysis.plot_distributions, result))
     return int(result.objective is None)
 
 
-def _frontier(job: Job) -> int:
-    measure = _measure(job, weight=0.5)
-    with job.solving() as (problem, options):
+def _frontier(call: Invocation) -> int:
+    measure = _measure(call, weight=0.5)
+    with call.solving() as (problem, options):
         points = analysis.frontier(
-            problem, measure, **job.given("max_points", "max_weight"), **options
+            problem, measure, **call.given("max_points", "max_weight"), **options
         )
-    job.deliver(points, partial(analysis.plot_frontier, points))
+    call.deliver(points, partial(analysis.plot_frontier, points))
     return int(not points)
 
 
-def _stability(job: Job) -> int:
-    measure, settings = _measure(job), job.given("sizes", "replications", "seed")
+def _stability(call: Invocation) -> int:
+    measure, settings = _measure(call), call.given("sizes", "replications", "seed")
     if "sizes" in settings:
         settings["sizes"] = [size for sizes in settings["sizes"] for size in sizes]
-    with job.solving() as (problem, options):
+    with call.solving() as (problem, options):
         study = analysis.stability(problem, measure, **settings, **options)
-    job.deliver(study, partial(analysis.plot_stability, study))
+    call.deliver(study, partial(analysis.plot_stability, study))
     return int(study.best is None)
 
 
-def _compare(job: Job) -> int:
-    items = job.given("decision").get("decision", [])
+def _compare(call: Invocation) -> int:
+    items = call.given("decision").get("decision", [])
     labelled = agreed(lambda: _labelled(items))
-    measure = _measure(job, next((saved for _, saved in labelled.values() if saved), None))
+    measure = _measure(call, next((saved for _, saved in labelled.values() if saved), None))
     decisions = {label: decision for label, (decision, _) in labelled.items()}
-    with job.solving(shows_progress=False) as (problem, options):
+    with call.solving(shows_progress=False) as (problem, options):
         found = analysis.compare(problem, measure, decisions, **options)
     others = {"mean scenario": found.mean_scenario, "optimal": found.optimal}
     results = {label: result for label, result in others.items() if result is not None}
     shown = replace(found, results=found.results | results | found.results)
-    job.deliver(shown, partial(analysis.plot_distributions, shown))
+    call.deliver(shown, partial(analysis.plot_distributions, shown))
     return 0
 
 
-def _confidence(job: Job) -> int:
-    items = job.given("decision").get("decision")
+def _confidence(call: Invocation) -> int:
+    items = call.given("decision").get("decision")
     decision, saved = agreed(lambda: _decision(items)) if items else (None, None)
-    measure, settings = _measure(job, saved), job.given("size", "replications", "seed")
-    if (level := job.given("confidence").get("confidence")) is not None:
+    measure, settings = _measure(call, saved), call.given("size", "replications", "seed")
+    if (level := call.given("confidence").get("confidence")) is not None:
         settings["level"] = level
-    analysis.check_confidence(measure, bool(job.given("limits")), **settings)
-    with job.solving(shows_progress=False) as (problem, options):
+    analysis.check_confidence(measure, bool(call.given("limits")), **settings)
+    with call.solving(shows_progress=False) as (problem, options):
         if decision is None:
             seconds = options.get("time_limit", math.inf) / 3
             result = solve(problem, measure, **(options | {"time_limit": seconds}))
             if result.objective is None:
-                job.deliver(result)
+                call.deliver(result)
                 return 1
             if leads():
                 print(f"{result}\n", flush=True)
             decision = result.first_stage
-        options = job.in_time(options) | {"scenario_names_creator": job.names_creator}
+        options = call.in_time(options) | {"scenario_names_creator": call.names_creator}
         limits = analysis.confidence(problem, measure, decision, **settings, **options)
-    job.deliver(limits)
+    call.deliver(limits)
     return int(not math.isfinite(limits.gap))
 
 
-_COMMANDS: dict[str, Callable[[Job], int]] = {
+_COMMANDS: dict[str, Callable[[Invocation], int]] = {
     "solve": _solve,
     "evaluate": _evaluate,
     "frontier": _frontier,
@@ -110,15 +110,15 @@ _COMMANDS: dict[str, Callable[[Job], int]] = {
 }
 
 
-def _measure(job: Job, saved: Any = None, **defaults: float) -> Measure:
+def _measure(call: Invocation, saved: Any = None, **defaults: float) -> Measure:
     """The measure that the flags state, or else the saved one with any flags' changes."""
-    risk = job.given("risk").get("risk")
+    risk = call.given("risk").get("risk")
     if risk is None:
         risk = next((name for name, kind in MEASURES.items() if type(saved) is kind), None)
         if risk is None:
             raise InputError("Give --risk: no saved result comes with a built-in measure.")
         defaults = vars(saved)
-    return MEASURES[risk](**job.parameters(risk, defaults))
+    return MEASURES[risk](**call.parameters(risk, defaults))
 
 
 def _decision(items: list[str]) -> tuple[dict[str, float], Any]:

@@ -36,8 +36,6 @@ class Evaluator:
         self._surprise = np.zeros(len(pool.p))
         self._keeps_recourse = pool.columns <= _RECOURSE
         self._with_recourse: list[Evaluation] = []
-        #: The scenario MILPs that have been solved.
-        self.milps = 0
 
     def known(self) -> list[Evaluation]:
         """Every decision that has been looked at."""
@@ -152,7 +150,6 @@ class Evaluator:
             js, chosen = np.sort(waiting[:wave]), np.zeros(len(pool.p), dtype=bool)
             chosen[js], began = True, time.monotonic()
             priced = pool.run(Price(evaluation.x, chosen, node_limit, self._keeps_recourse))
-            self.milps += len(js)
             before = evaluation.lower[js]
             finite = np.isfinite(before) & np.isfinite(priced.lower)
             self._surprise[js] = np.where(finite, priced.lower, 0) - np.where(finite, before, 0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._common import Flags, Floats
 from ..subproblems import Pool
-from ..subproblems.recourse import Attained, Bounds, Findings, Stranded
+from ..subproblems.recourse import Bounds, Feasible, Findings, Stranded
 from ..subproblems.tasks import Relax
 from .cuts import Cuts
 from .objective import Objective
@@ -27,7 +27,7 @@ class Pass:
     solved: Flags
     #: The objective of those bounds.
     value: float = -math.inf
-    attained: list[Attained] = field(default_factory=list)
+    attained: list[Feasible] = field(default_factory=list)
     stranded: list[Stranded] = field(default_factory=list)
     #: Scenarios that can happen, and whose recourse cost has no lower end.
     unbounded: list[int] = field(default_factory=list)

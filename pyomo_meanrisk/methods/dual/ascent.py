@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._common import Floats
 from ...measures import Formula
-from ...subproblems.tasks import Proposals
+from ...subproblems.tasks import Answers
 from ..heuristics import Scales, scales_of
 from ..objective import NOISE, Evaluation
 from .bundle import Bundle
@@ -121,7 +121,7 @@ class Ascent:
         """An evaluated decision is a feasible point of every subproblem."""
         groups = len(self.dual.shares)
         x = np.tile(evaluation.x, (groups, 1))
-        points = Proposals(np.zeros(groups), x, evaluation.upper, np.zeros(groups, dtype=bool))
+        points = Answers(np.zeros(groups), x, evaluation.upper, np.zeros(groups, dtype=bool))
         self.bundle += Bundle.of(points, self._group).within(self.dual.box)
 
     def mixture(self) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ import numpy as np
 from ..._common import Flags, Floats, Integers
 from ...measures import Formula
 from ...problem import Box
-from ...subproblems.tasks import Proposals
+from ...subproblems.tasks import Answers
 from .function import DualFunction, Prices
 
 #: A cut that this many steps in a row have not used is dropped.
@@ -29,7 +29,7 @@ class Bundle:
     idle: Integers
 
     @classmethod
-    def of(cls, proposals: Proposals, group: Integers) -> "Bundle":
+    def of(cls, proposals: Answers, group: Integers) -> "Bundle":
         """The cuts of one pass; `group` gives each scenario's group."""
         costs = by_group(proposals.costs, group)
         found = np.flatnonzero(np.isfinite(np.hstack([proposals.x, costs])).all(axis=1))

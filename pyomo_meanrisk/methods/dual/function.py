@@ -10,7 +10,7 @@ import numpy as np
 from ..._common import Flags, Floats
 from ...measures import Formula
 from ...problem import Box
-from ...subproblems.tasks import Lagrange, Proposals, Subproblem
+from ...subproblems.tasks import Answers, Lagrange, Subproblem
 from ..search import Search
 
 _LEAST_SECONDS = 10.0
@@ -31,7 +31,7 @@ class Pass(NamedTuple):
     """The dual function at one point."""
 
     prices: Prices
-    proposals: Proposals
+    proposals: Answers
     #: A proven bound on the objective over the box.
     bound: float
 
@@ -94,7 +94,7 @@ class DualFunction:
         *,
         gap: float = 0.0,
         absolute_gap: float = 0.0,
-        known: Proposals | None = None,
+        known: Answers | None = None,
     ) -> Pass:
         """Solve the subproblems.
 
@@ -105,10 +105,10 @@ class DualFunction:
         limits = gap, absolute_gap, self.node_limit, self.relaxed, self._seconds()
         common, slopes = Subproblem(formula.separable, self.box, *limits), self.slopes(prices)
 
-        def solve(chosen: Flags) -> Proposals:
+        def solve(chosen: Flags) -> Answers:
             return pool.run(Lagrange(common, slopes, prices.multipliers, chosen))
 
-        def result(proposals: Proposals) -> Pass:
+        def result(proposals: Answers) -> Pass:
             bounds = proposals.bounds
             total = np.inf if np.isposinf(bounds).any() else float(bounds.sum())
             return Pass(prices, proposals, total + formula.constant)

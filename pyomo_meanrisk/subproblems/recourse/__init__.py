@@ -1,18 +1,18 @@
 """Solve the LPs of a family's scenarios at a fixed first stage, and as few of them as will do."""
 
-from .findings import Attained, Bounds, Findings, Stranded
+from .findings import Bounds, Feasible, Findings, Stranded
 from .first_stage import first_stage_rows, join_first_stage_rows, keys_of, stacked
 from .lps import Lps
-from .planning import Job, Planner
+from .planning import Chore, Planner
 from .repair import repair
 from .solving import FamilySolver, Point
 
 __all__ = [
-    "Attained",
     "Bounds",
+    "Chore",
     "FamilySolver",
+    "Feasible",
     "Findings",
-    "Job",
     "Lps",
     "Planner",
     "Point",

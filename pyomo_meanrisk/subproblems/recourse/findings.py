@@ -25,7 +25,7 @@ class Bounds(NamedTuple):
         return cls(*map(np.concatenate, zip(*moved, strict=True)))
 
 
-class Attained(NamedTuple):
+class Feasible(NamedTuple):
     """The costs of recourse that meets every row, and is whole where it must be."""
 
     scenarios: Integers
@@ -51,7 +51,7 @@ class Findings:
     #: The scenarios that need no further LP, whatever theirs has shown.
     solved: list[Integers] = field(default_factory=list)
     bounds: list[Bounds] = field(default_factory=list)
-    attained: list[Attained] = field(default_factory=list)
+    attained: list[Feasible] = field(default_factory=list)
     stranded: list[Stranded] = field(default_factory=list)
     #: Those whose LP gave no bound, and those of them whose LP is unbounded.
     failed: list[Integers] = field(default_factory=list)

@@ -13,13 +13,13 @@ from .solving import WORTH, Block, FamilySolver, Point
 
 #: Tiny scenarios are solved as one LP of about this size, because a call costs more than they do.
 _BLOCK = 4000
-#: The most scenarios that one basis is tried on, and the most blocks in one job.
+#: The most scenarios that one basis is tried on, and the most blocks in one chore.
 _BUNCH, _RUN = 2**15, 32
 #: The least work that is worth a thread of its own, in seconds.
 _JOB_SECONDS = 1e-3
 
 
-class Job(NamedTuple):
+class Chore(NamedTuple):
     """Work for one thread."""
 
     urgency: float
@@ -29,7 +29,7 @@ class Job(NamedTuple):
 
 
 class Planner:
-    """Turns the waves of a pass into jobs for one family, whose first scenario is `start`."""
+    """Turns the waves of a pass into chores for one family, whose first scenario is `start`."""
 
     def __init__(self, solver: FamilySolver, start: int, threads: int) -> None:
         self._solver, self._start, self._threads = solver, start, threads
@@ -45,8 +45,8 @@ class Planner:
         #: The scenarios that this wave has bunched, and that it has solved.
         self._bunched, self._solved = 0, list[int]()
 
-    def recall(self, point: Point) -> list[Job]:
-        """Jobs that bound the scenarios by the duals of earlier passes."""
+    def recall(self, point: Point) -> list[Chore]:
+        """Chores that bound the scenarios by the duals of earlier passes."""
         if (library := self._solver.library) is None or not library.seconds:
             return []
 
@@ -55,20 +55,20 @@ class Planner:
 
         size = -(-self._count // min(1 + int(library.seconds / _JOB_SECONDS), self._threads))
         spans = (range(at, min(at + size, self._count)) for at in range(0, self._count, size))
-        return [Job(0, len(span), partial(consult, span)) for span in spans]
+        return [Chore(0, len(span), partial(consult, span)) for span in spans]
 
-    def jobs(self, point: Point, portion: float) -> list[Job]:
+    def chores(self, point: Point, portion: float) -> list[Chore]:
         """The most urgent work, for at least this `portion` of the scenarios."""
         ks = np.flatnonzero(point.wanted)
         if not len(ks):
             return []
         if (refusal := self._solver.refusal(point.x)) is not None:
-            return [Job(np.inf, self._count, partial(refusal.moved, self._start))]
+            return [Chore(np.inf, self._count, partial(refusal.moved, self._start))]
         self._pause -= 1
         if self._pause < 0:
             self._bunched, parts = len(ks), np.array_split(ks, -(-len(ks) // _BUNCH))
             return [
-                self._job(np.inf, 0, partial(self._solver.bunch, point, part)) for part in parts
+                self._chore(np.inf, 0, partial(self._solver.bunch, point, part)) for part in parts
             ]
 
         self._age += 1
@@ -81,13 +81,13 @@ class Planner:
         else:
             blocks = [Block(self._members(b), b) for b in order[:count].tolist()]
         # Long runs first and short ones last, so that the threads end together.
-        jobs, at = [], 0
+        chores, at = [], 0
         while at < len(blocks):
             length = int(np.clip((len(blocks) - at) // (2 * self._threads), 1, _RUN))
             run = partial(self._solver.solve, point, blocks[at : at + length])
-            jobs.append(self._job(urgency[order[at]], length * self._block, run))
+            chores.append(self._chore(urgency[order[at]], length * self._block, run))
             at += length
-        return jobs
+        return chores
 
     def close_wave(self, point: Point) -> Findings:
         """Bound the other scenarios by the wave's duals, and judge its bunching."""
@@ -104,7 +104,7 @@ class Planner:
             self._start
         )
 
-    def _job(self, urgency: float, size: int, solve: Callable[[], Findings]) -> Job:
+    def _chore(self, urgency: float, size: int, solve: Callable[[], Findings]) -> Chore:
         def run() -> Findings:
             found = solve()
             for ks in found.solved:
@@ -114,7 +114,7 @@ class Planner:
                 self._age[stranded.scenarios // self._block] = 1e9
             return found.moved(self._start)
 
-        return Job(urgency, size, run)
+        return Chore(urgency, size, run)
 
     def _members(self, block: int) -> Integers:
         return np.arange(self._starts[block], min(self._starts[block] + self._block, self._count))

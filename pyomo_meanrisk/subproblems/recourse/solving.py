@@ -10,7 +10,7 @@ from ..._common import Floats, Integers
 from ...problem import Family, Outline
 from .bunching import Basis
 from .duals import Sharing
-from .findings import Attained, Bounds, Findings, Stranded
+from .findings import Bounds, Feasible, Findings, Stranded
 from .first_stage import first_stage_rows
 from .library import Library
 from .lps import Lps
@@ -130,7 +130,7 @@ class FamilySolver:
             bounds = library.sharing.bounds(shared, ks[done], values[done], 0 * done)
             found += [
                 own,
-                Findings([ks[done]], [bounds], [Attained(ks[whole], values[whole], recourse)]),
+                Findings([ks[done]], [bounds], [Feasible(ks[whole], values[whole], recourse)]),
             ]
             left = np.ones(len(ks), dtype=bool)
             left[done] = left[middle] = False
@@ -153,7 +153,7 @@ class FamilySolver:
         bounds = Bounds(ks, stage.costs(ks, x, y), np.arange(len(ks)), stage.slopes(ks, duals))
         fits, y = stage.is_whole(y), np.clip(stage.rounded(y), limits.lower, limits.upper)
         fits &= within(stage.activities(ks, y), limits.row_lower, limits.row_upper)
-        attained = Attained(ks[fits], bounds.values[fits], y[fits] if point.with_recourse else None)
+        attained = Feasible(ks[fits], bounds.values[fits], y[fits] if point.with_recourse else None)
         if self.library is not None and began is not None:
             self.library.add(self.library.sharing.of(x, duals, bounds), time.perf_counter() - began)
         return Findings([ks], [bounds], [attained], lps=len(ks))

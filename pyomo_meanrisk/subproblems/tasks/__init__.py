@@ -2,7 +2,7 @@
 
 from .alone import Bounding, Faulty, WaitAndSee
 from .gather import Average, Gather
-from .lagrange import Lagrange, Proposals, Subproblem
+from .lagrange import Answers, Lagrange, Subproblem
 from .mean import MeanScenario
 from .price import Price, price_one
 from .probe import Probe
@@ -11,6 +11,7 @@ from .relax import Relax
 from .strand import Strand
 
 __all__ = [
+    "Answers",
     "Average",
     "Bounding",
     "Faulty",
@@ -19,7 +20,6 @@ __all__ = [
     "MeanScenario",
     "Price",
     "Probe",
-    "Proposals",
     "Propose",
     "Relax",
     "Strand",

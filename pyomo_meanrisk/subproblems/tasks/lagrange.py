@@ -17,7 +17,7 @@ from ..task import Span, Task
 _POINTS = 8
 
 
-class Proposals(NamedTuple):
+class Answers(NamedTuple):
     """The answers of Lagrangian subproblems."""
 
     #: By group. The solver's bound, not its solution: a solve stopped early must not lift the sum.
@@ -46,7 +46,7 @@ class Subproblem(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lagrange(Task[Proposals, Proposals]):
+class Lagrange(Task[Answers, Answers]):
     """Solve the subproblems of the `chosen` groups."""
 
     common: Subproblem
@@ -60,20 +60,20 @@ class Lagrange(Task[Proposals, Proposals]):
         by_group = self.multipliers[span.groups], self.chosen[span.groups]
         return Lagrange(self.common, self.slopes[span.scenarios], *by_group)
 
-    def run(self, share: Share) -> Proposals:
+    def run(self, share: Share) -> Answers:
         starts, groups = share.holding.group_starts, share.kept(_groups)
 
-        def solve(g: int) -> Proposals:
+        def solve(g: int) -> Answers:
             with share.naming(starts[g]):
                 slopes = self.slopes[starts[g] : starts[g + 1]]
                 return groups[g].solve(self.common, slopes, self.multipliers[g])
 
         first, none = len(self.common.box.lower), np.zeros(0)
-        empty = Proposals(none, np.zeros((0, first)), none, none > 0)
+        empty = Answers(none, np.zeros((0, first)), none, none > 0)
         return self.join([empty, *share.map(solve, np.flatnonzero(self.chosen).tolist())])
 
-    def join(self, parts: list[Proposals]) -> Proposals:
-        return Proposals(*map(np.concatenate, zip(*parts, strict=True)))
+    def join(self, parts: list[Answers]) -> Answers:
+        return Answers(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _groups(share: Share) -> list["Group"]:
@@ -99,7 +99,7 @@ class Group:
         #: The latest solutions, of which the cheapest is the next solve's start.
         self._points = deque[Floats](maxlen=_POINTS)
 
-    def solve(self, common: Subproblem, slopes: Floats, multipliers: Floats) -> Proposals:
+    def solve(self, common: Subproblem, slopes: Floats, multipliers: Floats) -> Answers:
         """Solve the subproblem."""
         joined, first, base = self._joined, self._first, self._base(common.separable)
         cost = base.cost.copy()
@@ -129,7 +129,7 @@ class Group:
             x, costs = z[:first], joined.scenario_costs(z)
             if program.integer.any():
                 self._points.append(z)
-        return Proposals(
+        return Answers(
             np.array([scale * solution.bound]), x[None], costs, np.array([ray is not None])
         )
 

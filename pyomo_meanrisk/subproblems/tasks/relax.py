@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..._common import Floats
-from ..recourse import FamilySolver, Findings, Job, Lps, Planner, Point
+from ..recourse import Chore, FamilySolver, Findings, Lps, Planner, Point
 from ..share import Share
 from ..task import Span, Task
 
@@ -35,11 +35,13 @@ class Relax(Task[Findings, Findings]):
         ]
         pairs = list(zip(families, points, strict=True))
         if self.portion:
-            jobs = [job for family, point in pairs for job in family.jobs(point, self.portion)]
-            jobs = _most_urgent(jobs, self.portion * len(holding.p), share.workers.count)
+            chores = [
+                chore for family, point in pairs for chore in family.chores(point, self.portion)
+            ]
+            chores = _most_urgent(chores, self.portion * len(holding.p), share.workers.count)
         else:
-            jobs = [job for family, point in pairs for job in family.recall(point)]
-        found = share.workers.map(lambda job: job.run(), jobs)
+            chores = [chore for family, point in pairs for chore in family.recall(point)]
+        found = share.workers.map(lambda chore: chore.run(), chores)
         found += [family.close_wave(point) for family, point in pairs]
         share.clock.check()
         return Findings.join(found)
@@ -60,8 +62,8 @@ def _families(share: Share) -> list[Planner]:
     ]
 
 
-def _most_urgent(jobs: list[Job], scenarios: float, workers: int) -> list[Job]:
-    """Enough jobs for this many scenarios, and some to keep all workers busy."""
-    jobs.sort(key=lambda job: -job.urgency)
-    count = 1 + int(np.searchsorted(np.cumsum([job.size for job in jobs]), scenarios))
-    return jobs[: count + workers]
+def _most_urgent(chores: list[Chore], scenarios: float, workers: int) -> list[Chore]:
+    """Enough chores for this many scenarios, and some to keep all workers busy."""
+    chores.sort(key=lambda chore: -chore.urgency)
+    count = 1 + int(np.searchsorted(np.cumsum([chore.size for chore in chores]), scenarios))
+    return chores[: count + workers]

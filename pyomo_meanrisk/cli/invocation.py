@@ -34,7 +34,7 @@ _OPTIONS = (
 )
 
 
-class Job:
+class Invocation:
     """Checks all that can be checked before any solving, and delivers the outputs after it."""
 
     def __init__(
