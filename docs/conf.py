@@ -6,6 +6,7 @@ project = "pyomo-meanrisk"
 version = release = installed(project)
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_copyright = "furo", project, False
+html_static_path, html_css_files = ["style.css"], ["style.css"]
 
 myst_heading_anchors = 3
 default_role = "py:obj"

@@ -37,9 +37,10 @@ class Comparison(Report):
     evpi : float or None
         The expected value of perfect information: how much better than that of `optimal` the
         objective would be if each scenario were known before the first stage.
-    optimal, mean_scenario : Result or None
-        The best decision under the measure; and the best one for the mean of all scenarios, priced
-        on them all.
+    optimal : Result or None
+        The best decision under the measure.
+    mean_scenario : Result or None
+        The best one for the mean of all scenarios, priced on them all.
     message : str
         Why a figure is None, or how far it may be off.
     """

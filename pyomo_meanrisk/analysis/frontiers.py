@@ -22,7 +22,10 @@ from ..subproblems import Stopped
 
 @dataclass(frozen=True)
 class Point:
-    """A decision that is optimal from `weight` up to `until`."""
+    """A decision that is optimal from `weight` up to `until`.
+
+    Its `mean`, `risk`, `first_stage`, `scenario_costs` and `probabilities` are those of a `Result`.
+    """
 
     weight: float
     until: float

@@ -63,22 +63,32 @@ class Result:
     status : str
         ``optimal`` (the requested gap was reached), ``time_limit``, ``iteration_limit``,
         ``stalled``, ``interrupted``, ``infeasible`` or ``unbounded``.
-    objective, mean, risk : float or None
-        Of the decision, and None if there is none.
+    objective : float or None
+        Of the decision. Like the next two, it is None if there is none.
+    mean : float or None
+        The decision's expected cost or profit.
+    risk : float or None
+        Its risk, before that is weighted.
     bound : float
         No decision is better. Infinite if nothing is proven.
     gap : float
-        Their distance as a share of the objective, and infinite without both.
+        The distance from the objective to the bound, as a share of the objective.
     first_stage : dict
         The decision, by variable name. Empty if there is none.
-    scenario_costs, probabilities : dict
-        By scenario name. For a maximizing problem the costs are profits.
-    measure, sense
-        What was optimized, and ``minimize`` or ``maximize``.
+    scenario_costs : dict
+        By scenario name. For a maximizing problem they are profits.
+    probabilities : dict
+        By scenario name.
+    measure : Measure
+        What was optimized.
+    sense : str
+        ``minimize`` or ``maximize``.
     method : str
         The one that gave the bound.
-    seconds, nodes
-        The effort, from when the scenarios were built.
+    seconds : float
+        From when the scenarios were built.
+    nodes : int
+        Of branch and bound; for ``hedging``, iterations.
     history : tuple
         Entries with ``seconds``, ``bound``, ``objective``, ``gap`` and ``nodes``, whenever the
         bound or the objective moved.

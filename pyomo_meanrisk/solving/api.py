@@ -56,8 +56,10 @@ def solve(
         The most branch-and-bound nodes; 1 gives the root bound. For ``hedging``, iterations.
     workers : int, optional
         Threads in each process. By default, its share of the cores.
-    solver, solver_options
+    solver : str
         Any Pyomo MILP solver, for the scenario problems and the extensive form.
+    solver_options : mapping, optional
+        Passed to it.
     start : mapping or Result, optional
         A decision to begin from.
     tee : bool
@@ -68,7 +70,7 @@ def solve(
     comm : mpi4py communicator, optional
         The ranks that solve together. By default all of them; ``MPI.COMM_SELF`` for one each.
     default_rho, rho_setter, max_iterations
-        For ``hedging``, with their meaning in mpi-sppy.
+        For ``hedging``, as in mpi-sppy.
 
     Returns
     -------
