@@ -66,7 +66,7 @@ class Hinge(ABC):
 
 @dataclass(frozen=True)
 class AboveTarget(Hinge):
-    """``scale`` · E max(f − ``target``, 0): equation (7)."""
+    """``scale`` · E max(f − ``target``, 0)."""
 
     target: float
 
@@ -79,7 +79,7 @@ class AboveTarget(Hinge):
 
 @dataclass(frozen=True)
 class AboveMean(Hinge):
-    """``scale`` · E max(f − E f, 0): equation (6)."""
+    """``scale`` · E max(f − E f, 0)."""
 
     def threshold(self, costs: Floats, p: Floats) -> float:
         return float(p @ costs)
