@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/pyomo-meanrisk solve examples/facility.py --num-scens 40 --risk semideviation --weight 0.5
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2
 
 test-openmpi: $(VENV)/.installed-test
 	MEANRISK_MPI=openmpi $(BIN)/python -m pytest -q -n 2 tests/mpi

@@ -22,7 +22,7 @@ def stem(tmp_path_factory):
 def test_the_limits_hold_and_are_of_use(measure, stem):
     problem, (optimum, _) = mr.Problem.from_smps(stem, sample=5), study.true_optimum(measure)
     gap = study.true_objective(measure, 90) - optimum
-    found = mr.confidence(problem, measure, {"ORDER": 90}, 300, 4, 0.99, workers=1)
+    found = mr.confidence(problem, measure, {"ORDER": 90}, 300, 4, 0.99, workers=1, gap=1e-3)
     (low, high), room = found.optimum, 0.2 * abs(optimum)
     assert (found.status, len(found.table())) == ("optimal", 4)
     assert optimum - room < low <= optimum < optimum + gap <= high < optimum + gap + room

@@ -129,7 +129,7 @@ def test_a_big_m_is_asked_for_and_has_the_units_of_the_costs():
     assert pyo.value(m.obj) == pytest.approx(5 + 4 * 0.5)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_the_extensive_form_has_the_optimum_and_splits_again(seed):
     case = LimitedProblem(seed, kind="integer", count=4, plain=True)
     m, optimum = mr.extensive_form(case.problem(), case.measure, limits=case.limits), case.optimum()

@@ -31,16 +31,12 @@ def _rho_setter(m):
     ("ranks", "job"),
     [
         (2, "own_methods"),
-        (3, "own_methods"),
-        (3, "limits_and_explanations"),
-        (3, "hedging paper 1 -1"),
-        (3, "hedging tail -1"),
         (6, "hedging semi 1"),
-        (3, "hedging_on_random_problems 0 10"),
-        (3, "lemma_4_1_alone_leaves_a_gap"),
-        (3, "rho_that_differs_by_scenario"),
-        (3, "solves_without_a_bound"),
+        # Starting three ranks takes longer than most jobs do, so jobs share a launch.
+        (3, "own_methods,limits_and_explanations,hedging paper 1 -1"),
+        (3, "lemma_4_1_alone_leaves_a_gap,rho_that_differs_by_scenario,hedging tail -1"),
         (3, "no_free_threshold,a_spoke_without_need_solution,other_units_and_orders"),
+        (3, "hedging_on_random_problems,solves_without_a_bound 0 10"),
     ],
 )
 def test_job(ranks, job, tmp_path):
