@@ -82,6 +82,10 @@ class Shares:
         total = sum(account.share for account in accounts)
         for account in calls:
             account.share = max(account.share, 1.2 * total / max(self._workers - 1, 1))
+        # With no second worker for the other method, that would all but stop it.
+        for account in accounts if calls and self._workers == 1 else ():
+            if account.step.proves:
+                account.share = max(account.share, calls[0].share / 2)
 
     def _standing(self, account: Account, age: float) -> float:
         """What a step deserves before any recent gain: less, the longer it has had none."""

@@ -9,7 +9,8 @@ import pytest
 import pyomo_meanrisk as mr
 from pyomo_meanrisk.measures import formula_of
 from pyomo_meanrisk.methods.scheduler import schedule
-from pyomo_meanrisk.methods.steps import Step
+from pyomo_meanrisk.methods.shares import Account, Shares
+from pyomo_meanrisk.methods.steps import Background, Step
 from pyomo_meanrisk.solving import Options, running
 from pyomo_meanrisk.subproblems import clock
 
@@ -59,3 +60,15 @@ def test_a_step_that_would_not_fit_in_memory_is_not_started(search):
         ["small"],
         ["huge would not fit in memory, and was not started."],
     )
+
+
+def test_a_leading_solver_call_leaves_time_for_the_other_method_on_one_worker(search):
+    class Call(Background):
+        done = end = raise_error = staticmethod(lambda: False)
+
+    leader, other = (Account(Step(name, iter(()), proves=True), started=True) for name in "ab")
+    leader.waits_for = Call()
+    search.progress.prove(990.0, "a")
+    search.progress.prove(500.0, "b")
+    Shares(search.progress, 1).divide([leader, other], 10.0)
+    assert leader.share > other.share > leader.share / 3
