@@ -74,10 +74,10 @@ class Scheduler:
             return
         self._reviewed += passed
         self._book(passed)
-        self._shares.divide([a for a in self._accounts if a.started], self._reviewed - self._began)
+        active = [a for a in self._accounts if a.job or a is self._foreground or self._is_ready(a)]
+        self._shares.divide(active, self._reviewed - self._began)
         # The first in line get a worker each, up to the first that would use all the others.
         free = self._workers.count - (self._foreground is not None)
-        active = [a for a in self._accounts if a.job or a is self._foreground or self._is_ready(a)]
         for account in sorted(active, key=lambda account: account.turn):
             if (job := account.job) is not None:
                 job.paused, free = free <= 0, free - 1

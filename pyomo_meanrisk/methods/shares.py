@@ -16,6 +16,8 @@ _CONTENDER = 1.05
 _WIDE = 0.2
 #: The standing of a step that others wait for.
 _PREPARING = 3.0
+#: A step with a head start gets this many times the share of all others.
+_AHEAD = 1000.0
 #: A gain of this share of the gap makes up for any time without one.
 _FAIR_GAIN = 0.01
 #: "Lately" is this share of the time so far.
@@ -64,7 +66,7 @@ class Shares:
         account.barren = (account.barren + used) * max(1 - gain / _FAIR_GAIN, 0)
 
     def divide(self, accounts: list[Account], age: float) -> None:
-        """Set the shares of the steps that have started."""
+        """Set the shares of the steps that could go on."""
         age += 1
         standings = [self._standing(account, age) for account in accounts]
         # Together, the heuristics stand no higher than a method.
@@ -75,6 +77,10 @@ class Shares:
             by_gain = rate / (sum(rates) + 0.05 / age)
             share = (standing / max(sum(standings), 1e-9) + by_gain) / 2
             account.share = max(share, _FLOOR / (1 + account.step.guesses))
+        total = sum(account.share for account in accounts)
+        for account in accounts if self._progress.best is None else ():
+            if account.step.head_start:
+                account.share = total * (_AHEAD if account.barren < account.step.head_start else 1)
         # One call can use no more than one worker, so the best one should not have to share that.
         calls = [a for a in accounts if a.job and a.step.helps] or [
             a for a in accounts if a.job and a.step.proves and self._contends(a.step.name)

@@ -54,6 +54,8 @@ class Step:
     #: Whether it ends soon with cuts, and whether it has to have those before it starts.
     prepares: bool = False
     wants_cuts: bool = False
+    #: Worker seconds for which it goes before all others, as long as there is no decision.
+    head_start: float = 0.0
     #: The step that it helps, and whose standing it has.
     helps: str | None = None
     #: The search's age before which it is not worth starting, unless nothing else proves.

@@ -180,6 +180,7 @@ class _Dual:
         """Raise the node's bound until it prunes or levels off, and try decisions on the way."""
         most = _MOST_PASSES if node.depth else _MOST_PASSES_AT_ROOT
         clock, next_try, not_before = self.search.pool.clock, 3 if self.progress.best else 0, 0.0
+        next_try = min(next_try, ascent.passes or next_try)
         started = clock.elapsed
         while not self.prunes(node, ascent.bound):
             yield None

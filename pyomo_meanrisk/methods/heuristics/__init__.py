@@ -5,7 +5,6 @@ proposals from the search, and offers decisions to it.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 from ..search import Search
 from ..steps import Step, Work
@@ -22,7 +21,6 @@ from .small_forms import fits_whole
 from .strengthening import strengthening
 
 HEURISTICS: list[Callable[[Search], Work]] = [
-    rounding,
     consolidation,
     agreement,
     polishing,
@@ -33,8 +31,10 @@ HEURISTICS: list[Callable[[Search], Work]] = [
 ]
 #: Those that give a MILP to the solver take this long at a time.
 _SLOW, _SLOW_PIECE = (agreement, neighbourhood, local_master), 0.7
-#: Seconds before any but the first starts. Many searches are over by then.
+#: Seconds before they start. Many searches are over by then.
 _GRACE = 0.3
+#: Rounding has the workers to itself for these worker seconds, or that many passes of LPs.
+_HEAD_START, _PASSES = 5.0, 5
 
 
 def steps(search: Search) -> list[Step]:
@@ -44,14 +44,19 @@ def steps(search: Search) -> list[Step]:
     # Among a few decisions a search soon finds the best, and a small form is no easier than all.
     few = search.pool.outline.is_listable
     first = [] if few else [Step(strengthening.__name__, strengthening(search), prepares=True)]
-    return first + [
-        Step(
-            heuristic.__name__,
-            heuristic(search),
-            not_before=partial(float, _GRACE * bool(k)),
-            piece=_SLOW_PIECE if heuristic in _SLOW else Step.piece,
-        )
-        for k, heuristic in enumerate([rounding, polishing, refining] if few else HEURISTICS)
+    head_start = max(_HEAD_START, _PASSES * search.memory.lp_seconds * len(search.pool.p))
+    return [
+        Step(rounding.__name__, rounding(search), head_start=head_start),
+        *first,
+        *(
+            Step(
+                heuristic.__name__,
+                heuristic(search),
+                not_before=lambda: _GRACE,
+                piece=_SLOW_PIECE if heuristic in _SLOW else Step.piece,
+            )
+            for heuristic in ([polishing, refining] if few else HEURISTICS)
+        ),
     ]
 
 

@@ -20,7 +20,7 @@ from .rounding import opposition
 _MOST_SCENARIOS, _MOST_CUTS, _SECONDS = 32, 100, 0.3
 #: It ends once this many rounds have raised the first-stage cost by less than that share.
 _ROUNDS, _STALL = 4, 0.005
-_SMALL_GAP = 0.02
+_SMALL_GAP, _FAIR_PART = 0.02, 0.1
 
 
 def strengthening(search: Search) -> Work:
@@ -33,9 +33,9 @@ def strengthening(search: Search) -> Work:
     progress, clock = search.progress, pool.clock
     latest = 3 * clock.elapsed
     yield lambda: progress.best is not None or clock.elapsed > latest
-    if progress.relative_gap < _SMALL_GAP:
-        return
     cost = memory.typical.cost[: len(memory.start)] + search.objective.outside
+    if not _is_promising(search, cost):
+        return
     rows, points = Rows(pool, replace(pool.first_stage, cost=cost), cuts), list[Floats]()
     while (x := pool.call(rows.lp.solve).values) is not None:
         points.append(x)
@@ -49,6 +49,16 @@ def strengthening(search: Search) -> Work:
         rows.take_feasibility_cuts()
         yield None
     memory.strengthened = True
+
+
+def _is_promising(search: Search, cost: Floats) -> bool:
+    """Whether the gap is wide, and a fair part of it is in the cost of the first stage."""
+    progress = search.progress
+    if progress.best is None or progress.bound == -np.inf:
+        return True
+    dearer = cost @ (progress.best.x - search.memory.start)
+    gap = progress.incumbent - progress.bound
+    return bool(progress.relative_gap >= _SMALL_GAP and dearer >= _FAIR_PART * gap)
 
 
 class Prober:

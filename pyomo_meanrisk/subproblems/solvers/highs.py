@@ -69,7 +69,7 @@ class Highs(Solver):
         elif request.cautious:
             highs = instance({"presolve": "off"})
         else:
-            highs = instance(SMALL_MILP)
+            highs = instance(SMALL_MILP | {"mip_allow_restart": not request.branches})
             # Sub-MIP heuristics repay their cost only on the hard programs that come back
             # for more nodes.
             for name in ("mip_heuristic_run_rins", "mip_heuristic_run_rens"):

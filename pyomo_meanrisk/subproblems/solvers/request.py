@@ -72,6 +72,8 @@ class Request:
     cautious: bool = False
     #: Where to give up, if the clock allows that long.
     seconds: float = math.inf
+    #: Whether it is likely to need a tree, so that HiGHS should not keep starting over at the root.
+    branches: bool = False
     #: A feasible point, for HiGHS to prune with.
     start: Floats | None = None
 

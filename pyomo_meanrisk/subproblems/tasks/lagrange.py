@@ -14,7 +14,7 @@ from ..share import Share
 from ..solvers import Request, Solver
 from ..task import Span, Task
 
-_POINTS = 8
+_POINTS, _FEW_NODES = 8, 20
 
 
 class Answers(NamedTuple):
@@ -98,6 +98,8 @@ class Group:
         self._built: tuple[Formula, Program] | None = None
         #: The latest solutions, of which the cheapest is the next solve's start.
         self._points = deque[Floats](maxlen=_POINTS)
+        #: A fading mean of the nodes that its solves have taken.
+        self._nodes = 0.0
 
     def solve(self, common: Subproblem, slopes: Floats, multipliers: Floats) -> Answers:
         """Solve the subproblem."""
@@ -117,9 +119,11 @@ class Group:
             key=id(self),
             node_limit=common.node_limit,
             seconds=common.seconds,
+            branches=self._nodes > _FEW_NODES,
             start=self._start(program),
         )
         solution = self._solver.solve(program, request)
+        self._nodes = (self._nodes + solution.nodes) / 2
 
         x, costs, z = np.full(first, np.nan), np.full(len(self._p), np.nan), solution.values
         ray = self._ray(program) if solution.unbounded else None

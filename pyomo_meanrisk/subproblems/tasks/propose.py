@@ -1,7 +1,7 @@
 """Each scenario's LP with a first stage of its own."""
 
 import threading
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,11 +29,13 @@ class Propose(Task[Proposed, Proposed]):
 
     box: Box
     chosen: Flags
-    #: What is added to the first-stage costs.
+    #: What is added to the first-stage costs: a row for each chosen scenario.
     surcharges: Floats | None = None
 
     def for_rank(self, span: Span) -> "Propose":
-        return replace(self, chosen=self.chosen[span.scenarios])
+        before = np.count_nonzero(self.chosen[: span.scenarios.start])
+        surcharges = None if self.surcharges is None else self.surcharges[before:]
+        return Propose(self.box, self.chosen[span.scenarios], surcharges)
 
     def run(self, share: Share) -> Proposed:
         js, first, bases = np.flatnonzero(self.chosen), share.holding.first, share.kept(_bases)
@@ -42,7 +44,7 @@ class Propose(Task[Proposed, Proposed]):
         def solve(k: int) -> None:
             program = share.holding.program(j := int(js[k])).within(*self.box)
             if self.surcharges is not None:
-                program = program.with_leading_cost(self.surcharges)
+                program = program.with_leading_cost(self.surcharges[k])
             lp, neighbour = Lp(share.highs, program), (threading.get_ident(), program.matrix.shape)
             if (basis := bases.get(j, bases.get(neighbour))) is not None:
                 lp.start_from(basis)
