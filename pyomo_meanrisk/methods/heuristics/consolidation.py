@@ -18,6 +18,8 @@ from .rounding import covering, opposition, repaired
 _PATIENCE, _PROPOSED = 25, 5
 #: The share of what is in use that a new descent forgets, and the noise in the prices.
 _FORGOTTEN, _NOISE = 0.15, 0.2
+#: The most turns of a round.
+_TURNS = 5
 
 
 class _Round(NamedTuple):
@@ -33,12 +35,11 @@ def consolidation(search: Search) -> Work:
     Rounds go on while they gain. Each later descent starts from the best so far, partly forgotten.
     """
     market = _Market(search)
-    if not market.shared.any() or (first := market.solve(None)) is None:
+    if not market.shared.any():
         return
-    ends, idle = list[_Round](), 0
-    while idle < _PATIENCE and market.in_use(first.x).any():
-        start = ends[0] if ends else first
-        if (end := (yield from market.descend(start.x, forgets=bool(ends)))) is None:
+    first, ends, idle = market.solve(slice(None), 1)[0], list[_Round](), 0
+    while idle < _PATIENCE and np.isfinite(first).all() and market.in_use(first).any():
+        if (end := (yield from market.descend(ends[0].x if ends else first, bool(ends)))) is None:
             return
         ends = sorted([*ends, end], key=lambda each: each.estimate)[:_PROPOSED]
         idle = 0 if end is ends[0] else idle + 1
@@ -60,10 +61,18 @@ class _Market:
         typical, outline = search.memory.typical, search.pool.outline
         assert typical is not None
         self._search, self._rng, self._box = search, np.random.default_rng(0), outline.box
-        self._p, (down, up) = some_scenarios(search.pool.p), opposition(search)
-        self._own = typical.cost[: len(up)]
+        p, (down, up) = some_scenarios(search.pool.p), opposition(search)
+        self._scenarios, self._p, self._own = np.flatnonzero(p), p[p > 0], typical.cost[: len(up)]
         self._cost = self._own + search.objective.outside
         self.shared = outline.integer & (self._cost > 0) & (up == 0) & (down > 0)
+
+    def solve(self, turn: Flags | slice, factors: Floats | float) -> tuple[Floats, Floats]:
+        """The first stages and recourse costs of some scenarios, at so many times the true cost."""
+        pool, js = self._search.pool, self._scenarios[turn]
+        chosen, prices = np.zeros(len(pool.p), dtype=bool), np.tile(self._cost, (len(js), 1))
+        chosen[js], prices = True, factors * prices
+        values, x, _ = pool.run(Propose(self._box, chosen, prices - self._own))
+        return x, values - (prices * x).sum(axis=1)
 
     def in_use(self, x: Floats) -> Flags:
         """By scenario, the shared variables that it needs."""
@@ -71,30 +80,25 @@ class _Market:
 
     def descend(self, x: Floats, forgets: bool) -> Generator[None, None, _Round | None]:
         """The best of the rounds that follow on the first stages `x`."""
-        kept, best = self._rng.random(size=len(self._cost)) >= _FORGOTTEN * forgets, None
-        while (latest := self.solve(self._prices(x, kept))) is not None:
-            if best is not None and latest.estimate >= best.estimate:
-                break
-            best, x, kept = latest, latest.x, np.ones_like(kept)
+        forgotten = self.shared & (self._rng.random(len(self._cost)) < _FORGOTTEN * forgets)
+        x, best = np.where(forgotten, self._box.lower, x), None
+        while (latest := self._round(x)) and (best is None or latest.estimate < best.estimate):
+            best, x = latest, latest.x
             yield None
         return best
 
-    def solve(self, prices: Floats | None) -> _Round | None:
-        """Solve the LPs with each scenario's own `prices` on the first stage, or the true ones."""
-        chosen = self._p > 0
-        weights = self._p[chosen]
-        prices = np.tile(self._cost, (len(weights), 1)) if prices is None else prices
-        values, x, _ = self._search.pool.run(Propose(self._box, chosen, prices - self._own))
-        if not np.isfinite(x).all():
-            return None
-        decision = covering(self._search, Proposals(x, weights))
-        recourse = weights @ (values - (prices * x).sum(axis=1))
-        return _Round(float(self._cost @ decision + recourse), decision, x)
-
-    def _prices(self, x: Floats, kept: Flags) -> Floats:
-        used = self.in_use(x)
-        filled = np.mean((x - np.ceil(x - INTEGRALITY) + 1)[used]) if used.any() else 1
-        others = (used.sum(axis=0) - used) * kept
-        factors = len(x) / max(filled, 0.01) / (1 + others) ** 2
-        factors *= self._rng.lognormal(0, _NOISE, len(kept))
-        return self._cost * np.where(self.shared, factors, 1)
+    def _round(self, x: Floats) -> _Round | None:
+        """Scenarios take turns, since all at once would swap their choices back and forth."""
+        pool, rng, x, recourse = self._search.pool, self._rng, x.copy(), np.zeros(len(x))
+        fractions = (x - np.ceil(x - INTEGRALITY) + 1)[self.in_use(x)]
+        filled = max(fractions.mean(), 0.01) if len(fractions) else 1
+        alone = len(x) / filled * rng.lognormal(0, _NOISE, len(self._cost))
+        turns = rng.permutation(len(x)) % np.clip(len(x) // pool.capacity, 1, _TURNS)
+        for turn in (turns == number for number in range(turns.max() + 1)):
+            used = self.in_use(x)
+            factors = alone / (1 + used.sum(axis=0) - used[turn]) ** 2
+            x[turn], recourse[turn] = self.solve(turn, np.where(self.shared, factors, 1))
+            if not np.isfinite(x).all():
+                return None
+        decision = covering(self._search, Proposals(x, self._p))
+        return _Round(float(self._cost @ decision + self._p @ recourse), decision, x)
