@@ -82,16 +82,23 @@ class Shares:
             if account.step.head_start:
                 account.share = total * (_AHEAD if account.barren < account.step.head_start else 1)
         # One call can use no more than one worker, so the best one should not have to share that.
-        calls = [a for a in accounts if a.job and a.step.helps] or [
-            a for a in accounts if a.job and a.step.proves and self._contends(a.step.name)
-        ]
-        total = sum(account.share for account in accounts)
+        total, calls = sum(account.share for account in accounts), self._best_calls(accounts, age)
         for account in calls:
             account.share = max(account.share, 1.2 * total / max(self._workers - 1, 1))
         # With no second worker for the other method, that would all but stop it.
         for account in accounts if calls and self._workers == 1 else ():
             if account.step.proves:
                 account.share = max(account.share, calls[0].share / 2)
+
+    def _best_calls(self, accounts: list[Account], age: float) -> list[Account]:
+        """Those that help a method; or else that contend, and are not being overtaken at rest."""
+        calls = [a for a in accounts if a.job]
+        rival = any(a.step.proves and not a.job and self._promise(a) >= 1 for a in accounts)
+        return [a for a in calls if a.step.helps] or [
+            a
+            for a in calls
+            if a.step.proves and self._contends(a.step.name) and not (rival and a.barren > age / 4)
+        ]
 
     def _standing(self, account: Account, age: float) -> float:
         """What a step deserves before any recent gain: less, the longer it has had none."""

@@ -19,15 +19,22 @@ from ..steps import Step, Work
 
 #: With more sides than this, the boxes around the center box would cost more than it saves.
 _MOST_SIDES = 30
+#: A continuous variable's room to each side, in deviations of the proposals.
+_REACH = 0.8
+
+
+def has_few_sides(box: Box) -> bool:
+    """Whether any center box can be carved out of `box`."""
+    return bool(2 * np.count_nonzero(box.lower < box.upper) <= _MOST_SIDES)
 
 
 class CenterBox:
-    """Solves the extensive form within one deviation of the proposals, in the background."""
+    """Solves the extensive form near the proposals, in the background."""
 
     def __init__(self, search: Search, x: Floats, weights: Floats, scale: Floats) -> None:
         outline = search.pool.outline
         center, reach = spread(x, weights)
-        reach = np.where(outline.integer, reach, np.maximum(reach, scale / 2))
+        reach = np.where(outline.integer, reach, _REACH * np.maximum(reach, scale / 2))
         self.box = Box(outline.snap(center - reach), outline.snap(center + reach))
         self._integer, self._bound = outline.integer, -math.inf
         memory = BYTES_AN_ENTRY * search.pool.nonzeros

@@ -17,7 +17,7 @@ from ..steps import Step, Work
 from ..tree import Node, Tree
 from .ascent import Ascent, Inheritance
 from .branching import bisect, split
-from .center import CenterBox
+from .center import CenterBox, has_few_sides
 from .function import DualFunction
 from .heuristics import has_jumps, try_decisions
 
@@ -174,14 +174,14 @@ class _Dual:
             self.tree.raise_bound(node, relaxed.bound)
             yield None
         if ascent.visit(relaxed.center.prices) is ascent.center:
-            ascent.length = relaxed.length
+            ascent.length = relaxed.length / 4  # That suited a model with many cuts.
 
     def maximize(self, node: Node[_State], ascent: Ascent) -> Work:
         """Raise the node's bound until it prunes or levels off, and try decisions on the way."""
         most = _MOST_PASSES if node.depth else _MOST_PASSES_AT_ROOT
-        clock, next_try, not_before = self.search.pool.clock, 3 if self.progress.best else 0, 0.0
-        next_try = min(next_try, ascent.passes or next_try)
-        started = clock.elapsed
+        clock, not_before = self.search.pool.clock, 0.0
+        # After a warm-up the proposals are good from the start.
+        started, next_try = clock.elapsed, 3 if self.progress.best and not ascent.passes else 0
         while not self.prunes(node, ascent.bound):
             yield None
             if ascent.passes >= next_try and (began := clock.elapsed) >= not_before:
@@ -193,8 +193,10 @@ class _Dual:
                     return self.tree.raise_bound(node, math.inf)
             limit = most if math.isfinite(ascent.bound) else _MOST_PASSES_WITHOUT_BOUND
             if ascent.passes >= limit or not ascent.step(self.tolerance(node, ascent)):
-                spent = clock.elapsed - started
-                return try_decisions(self.search, ascent, max(_TRYING * spent / 2, _MOMENT))
+                if not (self.progress.best and self.hands_over(node)):
+                    spent = clock.elapsed - started
+                    try_decisions(self.search, ascent, max(_TRYING * spent / 2, _MOMENT))
+                return None
 
     def tolerance(self, node: Node[_State], ascent: Ascent) -> float:
         """The gain below which branching is the better use of a pass."""
@@ -202,8 +204,16 @@ class _Dual:
         if not math.isfinite(ascent.bound) or (node.state and node.state.blind_splits):
             return least
         missing = min(self.progress.incumbent - ascent.bound, abs(ascent.bound))
-        return max(
-            least, 0.1 * missing if node.depth else min(0.02 * missing, 5e-5 * abs(ascent.bound))
+        if node.depth:
+            return max(least, 0.1 * missing)
+        if self.hands_over(node):
+            return max(least, min(0.2 * missing, 1e-3 * abs(ascent.bound)))
+        return max(least, min(0.02 * missing, 5e-5 * abs(ascent.bound)))
+
+    def hands_over(self, node: Node[_State]) -> bool:
+        """Whether a center box is sure to follow, which finds last digits and decisions faster."""
+        return (
+            not node.depth and has_few_sides(node.box) and self.wants_center_box(self.search.bound)
         )
 
     def wants_center_box(self, bound: str) -> bool:

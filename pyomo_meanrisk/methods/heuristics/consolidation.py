@@ -35,7 +35,7 @@ def consolidation(search: Search) -> Work:
     Rounds go on while they gain. Each later descent starts from the best so far, partly forgotten.
     """
     market = _Market(search)
-    if not market.shared.any():
+    if search.pool.integer_recourse or not market.shared.any():
         return
     first, ends, idle = market.solve(slice(None), 1)[0], list[_Round](), 0
     while idle < _PATIENCE and np.isfinite(first).all() and market.in_use(first).any():
