@@ -61,16 +61,14 @@ class Rows:
         self._notes += zip_longest(shrink.tolist(), origins)
         return True
 
-    def take_feasibility_cuts(self) -> None:
-        """Add those that are new."""
-        cuts, new = self._cuts, range(self._taken, len(self._cuts.feasibility))
-        if new:
-            rows, self._taken = np.array(cuts.feasibility[new.start :]), new.stop
+    def take_feasibility_cuts(self, traces: bool = False) -> None:
+        """Add those that are new. If it `traces`, each keeps its origin."""
+        cuts, taken, self._taken = self._cuts, self._taken, len(self._cuts.feasibility)
+        if new := cuts.feasibility[taken:]:
+            rows = np.array(new)
             origins = [
-                Origin(
-                    np.array([cuts.owners.get(k, 0)]), np.zeros(1), cuts.feasibility[k][None, :-1]
-                )
-                for k in new
+                Origin(np.array([cuts.owners.get(k, 0)]), np.zeros(1), cut[None, :-1])
+                for k, cut in enumerate(new if traces else (), taken)
             ]
             self.add(-rows[:, :-1], rows[:, -1], lasting=True, origins=origins)
 

@@ -4,6 +4,7 @@ import time
 
 import psutil
 
+from .heap import Heap
 from .search import Search
 from .shares import Account, Shares
 from .steps import Background
@@ -32,7 +33,7 @@ class Scheduler:
         self._workers = search.pool.crew.share.workers
         self._accounts: list[Account] = []
         self._foreground: Account | None = None
-        self._shares = Shares(search.progress, self._workers.count)
+        self._shares, self._heap = Shares(search.progress, self._workers.count), Heap()
         self._began = self._reviewed = self._clock.elapsed
 
     def run(self) -> None:
@@ -74,6 +75,7 @@ class Scheduler:
             return
         self._reviewed += passed
         self._book(passed)
+        self._heap.trim()
         active = [a for a in self._accounts if a.job or a is self._foreground or self._is_ready(a)]
         self._shares.divide(active, self._reviewed - self._began)
         # The first in line get a worker each, up to the first that would use all the others.

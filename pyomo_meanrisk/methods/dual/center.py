@@ -19,8 +19,6 @@ from ..steps import Step, Work
 
 #: With more sides than this, the boxes around the center box would cost more than it saves.
 _MOST_SIDES = 30
-#: A continuous variable's room to each side, in deviations of the proposals.
-_REACH = 0.8
 
 
 def has_few_sides(box: Box) -> bool:
@@ -34,7 +32,9 @@ class CenterBox:
     def __init__(self, search: Search, x: Floats, weights: Floats, scale: Floats) -> None:
         outline = search.pool.outline
         center, reach = spread(x, weights)
-        reach = np.where(outline.integer, reach, _REACH * np.maximum(reach, scale / 2))
+        # More scenarios slow the solver down by more than the passes, so it gets less of the room.
+        shrink = min(4 * len(search.pool.p) ** -0.25, 1)
+        reach = np.where(outline.integer, reach, shrink * np.maximum(reach, scale / 2))
         self.box = Box(outline.snap(center - reach), outline.snap(center + reach))
         self._integer, self._bound = outline.integer, -math.inf
         memory = BYTES_AN_ENTRY * search.pool.nonzeros

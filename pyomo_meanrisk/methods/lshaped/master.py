@@ -127,7 +127,7 @@ class Master:
         self._set_penalty(objective)
         if not self._primed:
             self.learn(np.clip(np.zeros(self._first), *box))
-        self._rows.take_feasibility_cuts()
+        self._rows.take_feasibility_cuts(self._traces)
         lp.set_bounds(self._columns, *box)
         for round_number in range(_MOST_ROUNDS):
             solution = lp.solve()
