@@ -10,8 +10,8 @@ from .steps import Background, Step, Wait
 
 #: No method gets less of the time than this, and no heuristic less than half of it.
 _FLOOR = 0.02
-#: A method whose gap is at most this many times the best one's keeps a worker to itself.
-_CONTENDER = 1.05
+#: A solver call whose gap is at most this many times the best one's keeps a worker to itself.
+_CONTENDER = 1.5
 #: The leading method has a standing of 1, and from this gap up so does a heuristic.
 _WIDE = 0.2
 #: The standing of a step that others wait for.
@@ -82,7 +82,7 @@ class Shares:
             if account.step.head_start:
                 account.share = total * (_AHEAD if account.barren < account.step.head_start else 1)
         # One call can use no more than one worker, so the best one should not have to share that.
-        total, calls = sum(account.share for account in accounts), self._best_calls(accounts, age)
+        total, calls = sum(account.share for account in accounts), self._best_calls(accounts)
         for account in calls:
             account.share = max(account.share, 1.2 * total / max(self._workers - 1, 1))
         # With no second worker for the other method, that would all but stop it.
@@ -90,15 +90,12 @@ class Shares:
             if account.step.proves:
                 account.share = max(account.share, calls[0].share / 2)
 
-    def _best_calls(self, accounts: list[Account], age: float) -> list[Account]:
-        """Those that help a method; or else that contend, and are not being overtaken at rest."""
+    def _best_calls(self, accounts: list[Account]) -> list[Account]:
+        """Those that contend with a bound; or else those that help a method, or have none yet."""
         calls = [a for a in accounts if a.job]
-        rival = any(a.step.proves and not a.job and self._promise(a) >= 1 for a in accounts)
-        return [a for a in calls if a.step.helps] or [
-            a
-            for a in calls
-            if a.step.proves and self._contends(a.step.name) and not (rival and a.barren > age / 4)
-        ]
+        contenders = [a for a in calls if a.step.proves and self._contends(a.step.name)]
+        helpers = [a for a in calls if a.step.helps]
+        return [a for a in contenders if a.bounds] or helpers or contenders
 
     def _standing(self, account: Account, age: float) -> float:
         """What a step deserves before any recent gain: less, the longer it has had none."""

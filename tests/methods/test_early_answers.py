@@ -122,6 +122,13 @@ def test_strengthening_asks_for_whole_pipes_and_keeps_every_design(search):
     assert prices @ search.memory.proposals.x[-1] > SHARED / 2
 
 
+def test_strengthening_is_skipped_where_the_first_stage_explains_little_of_the_gap(search):
+    search.memory.start = covering(search, search.memory.proposals)
+    search.evaluate(search.memory.start)
+    run(search, heuristics.strengthening)
+    assert not len(search.evaluator.cuts.rounded)
+
+
 def test_the_local_master_finds_the_better_design_by_cuts_alone(search):
     search.evaluate(covering(search, search.memory.proposals))
     assert run(search, heuristics.local_master) == pytest.approx(SHARED)

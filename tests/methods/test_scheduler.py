@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import pyomo_meanrisk as mr
@@ -62,13 +63,46 @@ def test_a_step_that_would_not_fit_in_memory_is_not_started(search):
     )
 
 
-def test_a_leading_solver_call_leaves_time_for_the_other_method_on_one_worker(search):
-    class Call(Background):
-        done = end = raise_error = staticmethod(lambda: False)
+class Call(Background):
+    done = end = raise_error = staticmethod(lambda: False)
 
-    leader, other = (Account(Step(name, iter(()), proves=True), started=True) for name in "ab")
-    leader.waits_for = Call()
-    search.progress.prove(990.0, "a")
-    search.progress.prove(500.0, "b")
-    Shares(search.progress, 1).divide([leader, other], 10.0)
-    assert leader.share > other.share > leader.share / 3
+
+def account(name, waits_for=None, **traits):
+    return Account(Step(name, iter(()), **traits), started=True, waits_for=waits_for)
+
+
+def divide(search, workers, accounts, **bounds):
+    """The shares as parts of one, after those bounds have been proven."""
+    shares = Shares(search.progress, workers)
+    for name, bound in bounds.items():
+        search.progress.prove(bound, name)
+    for each in accounts:
+        shares.book(each, 1.0, 1.0, 10.0)
+    shares.divide(accounts, 10.0)
+    return [each.share / sum(other.share for other in accounts) for each in accounts]
+
+
+def test_a_leading_solver_call_leaves_time_for_the_other_method_on_one_worker(search):
+    accounts = [account("a", Call(), proves=True), account("b", proves=True)]
+    leader, other = divide(search, 1, accounts, a=990.0, b=500.0)
+    assert leader > other > leader / 3
+
+
+@pytest.mark.parametrize(("bound", "keeps"), [(987.0, True), (900.0, False)])
+def test_a_solver_call_that_is_close_behind_keeps_a_worker_before_a_helper(search, bound, keeps):
+    accounts = [
+        account("call", Call(), proves=True),
+        account("helper", Call(), helps="method"),
+        account("method", proves=True),
+    ]
+    call, helper, _ = divide(search, 2, accounts, call=bound, method=990.0)
+    assert (call > 0.5, helper > 0.5) == (keeps, not keeps)
+
+
+def test_a_head_start_lasts_until_it_is_used_up_or_there_is_a_decision(search):
+    accounts = [account("eager", head_start=1.5), account("method", proves=True)]
+    assert divide(search, 2, accounts)[0] > 0.99
+    assert divide(search, 2, accounts)[0] < 0.7
+    accounts[0].barren = 0.0
+    search.evaluate(np.full(3, 150.0))
+    assert divide(search, 2, accounts)[0] < 0.7

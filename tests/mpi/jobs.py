@@ -16,8 +16,10 @@ from random_problems import RandomProblem, check
 
 import pyomo_meanrisk as mr
 from pyomo_meanrisk.cylinders import Cylinders
+from pyomo_meanrisk.solving import Options, running
 from pyomo_meanrisk.subproblems import Solution
 from pyomo_meanrisk.subproblems.solvers import Highs
+from pyomo_meanrisk.subproblems.tasks import Propose
 
 WORLD = MPI.COMM_WORLD
 SEMI = mr.Semideviation(0.5)
@@ -62,6 +64,15 @@ def own_methods():
         mr.frontier(farm(), mr.Semideviation, comm=MPI.COMM_SELF)
     )
     assert len(mr.stability(farm(), SEMI, [3], replications=2).trials) == 2
+
+
+def surcharges_reach_their_own_scenarios():
+    """Land is planted only where a scenario's surcharge does not forbid it."""
+    chosen, dear = np.array([0, 1, 1, 0, 1, 1], dtype=bool), np.array([1, 0, 0, 1])
+    with running(farm(), Options()) as run:
+        surcharges = np.outer(dear, [1e9] * 3)
+        x = run.lead(lambda: run.pool.run(Propose(run.pool.outline.box, chosen, surcharges)).x)
+    assert list(x.sum(axis=1) < 1e-6) == list(dear)
 
 
 def limits_and_explanations():

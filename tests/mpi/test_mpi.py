@@ -30,7 +30,7 @@ def _rho_setter(m):
 @pytest.mark.parametrize(
     ("ranks", "job"),
     [
-        (2, "own_methods"),
+        (2, "own_methods,surcharges_reach_their_own_scenarios"),
         (6, "hedging semi 1"),
         # Starting three ranks takes longer than most jobs do, so jobs share a launch.
         (3, "own_methods,limits_and_explanations,hedging paper 1 -1"),
