@@ -8,6 +8,7 @@ from .._common import some_of
 from ..subproblems import Stopped
 from ..subproblems.tasks import Faulty
 from .conflicts import explain_disagreement, explain_scenario
+from .objective import NOISE
 from .search import Search
 
 #: Seconds past the end of a run for pricing an incumbent whose recourse may not be optimal.
@@ -34,7 +35,9 @@ def wrap_up(search: Search, diagnose: bool = True) -> str:
             progress.distrust()
         if diagnose:
             _diagnose(search)
-    if progress.best is not None and progress.incumbent > -math.inf and progress.best.open.any():
+    best = progress.best if progress.incumbent > -math.inf else None
+    # A solver that has finished may leave its bound a tolerance short.
+    if best is not None and (best.open & (best.lower + NOISE < best.upper)).any():
         search.notes.append(
             "Some scenario costs are those of feasible recourse that is not proven optimal."
         )

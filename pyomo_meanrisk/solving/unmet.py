@@ -25,7 +25,9 @@ def explain_limits(
             factor = _CERTAINTY * units.cost if formula.is_chance else 1.0
             search = begin(Formula(0.0).plus(formula, factor), others)
             status = conclude(search, lambda search: run_method(search, "auto"))
-            if status == "infeasible" and not others:
+            if status == "infeasible":
+                if others:
+                    break
                 return search.notes[-1]
             progress, optimal = search.progress, status == "optimal"
             low, high = (units.cost * end / factor for end in (progress.bound, progress.incumbent))

@@ -108,7 +108,8 @@ def test_no_bound_or_incumbent_is_wrong(seed, monkeypatch):
 
 
 # The last two have a row without terms, which only a tiny limit makes infeasible.
-@pytest.mark.parametrize("seed", sorted({*SEEDS[::2], 1256, 4426}))
+# On 20202 the solver ends with a bound that is a tolerance short.
+@pytest.mark.parametrize("seed", sorted({*sorted({*SEEDS[::2], 1256, 4426}), 20202}))
 def test_units_do_not_matter(seed, monkeypatch):
     options = take_other_paths(seed // 2, monkeypatch)
     solve_all_ways(RandomProblem(seed).in_other_units(seed), runs=STRONG, **options)
@@ -136,7 +137,8 @@ def test_every_measure_in_every_method(measure, kind):
     solve_all_ways(RandomProblem(7, kind, kind == "binary", measure, count=4, plain=True))
 
 
-@pytest.mark.parametrize("seed", SEEDS[::2])
+# Under the limits of 20004, which no decision meets, the dual's prices grow without end.
+@pytest.mark.parametrize("seed", sorted({*SEEDS[::2], 20004}))
 def test_limits_and_quantiles(seed, monkeypatch):
     options, case = take_other_paths(seed // 2, monkeypatch), LimitedProblem(seed)
     runs = STRONG + [RUNS[2 + seed // 8 % 2]] * (seed % 8 == 0)

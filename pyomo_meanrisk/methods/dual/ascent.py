@@ -19,6 +19,8 @@ from .master import Step, propose_step
 #: first stage gets more, since its model takes more cuts.
 _PATIENCE = 10
 _MOST_NODES = 100_000
+#: Over a box with no feasible decision prices grow without end. Beyond this, they drown the costs.
+_HIGHEST_PRICE = 1e10
 
 
 class Inheritance(NamedTuple):
@@ -77,6 +79,8 @@ class Ascent:
             if (longer := self._lengthen(step, 2 * tolerance)) is None:
                 return self._solve_harder(tolerance)
             step = longer
+        if (np.abs(np.append(step.prices.multipliers, step.prices.tolls)) > _HIGHEST_PRICE).any():
+            return False
         self.bundle = self.bundle.aged(step.usage, self.dual.shares)
         before, best = self.center.bound, self.bound
         trial = self.visit(step.prices, step.gain)

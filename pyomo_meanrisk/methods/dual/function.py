@@ -143,7 +143,8 @@ class DualFunction:
         if len(self.shares) < len(pool.p) or not self.box.holds(x):
             return floors
         # Each subproblem says that an increasing convex function of the cost is at least `least`.
-        least = at.proposals.bounds - at.prices.multipliers @ x
+        rounding = 1e-12 * np.abs(at.prices.multipliers) @ (1 + np.abs(x))
+        least = at.proposals.bounds - at.prices.multipliers @ x - rounding
         least = least - sum(chance.scale for chance in formula.chances) * pool.p
         slope = formula.mean * pool.p + self.slopes(at.prices)
         usable = (slope > 1e-3 * pool.p) & (pool.p > 0)

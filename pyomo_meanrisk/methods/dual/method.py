@@ -129,7 +129,7 @@ class _Dual:
             if math.isfinite(relaxation) and math.isfinite(ascent.bound):
                 yield from self.warm_up(node, ascent)
             yield from self.maximize(node, ascent)
-            if node.state is None:
+            if node.state is None and self.progress.best is not None:
                 self.search.memory.ascent = ascent.inheritance()
             if math.isfinite(node.bound) and not self.prunes(node, ascent.bound):
                 self.branch(node, state, ascent)
@@ -173,7 +173,9 @@ class _Dual:
         while relaxed.passes < _MOST_RELAXED and relaxed.step(1e-4 * abs(ascent.bound)):
             self.tree.raise_bound(node, relaxed.bound)
             yield None
-        if ascent.visit(relaxed.center.prices) is ascent.center:
+        if self.progress.best is None and relaxed.proves_infeasible():
+            self.tree.raise_bound(node, math.inf)
+        elif ascent.visit(relaxed.center.prices) is ascent.center:
             ascent.length = relaxed.length / 4  # That suited a model with many cuts.
 
     def maximize(self, node: Node[_State], ascent: Ascent) -> Work:
