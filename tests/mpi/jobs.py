@@ -2,11 +2,13 @@
 
 import math
 import sys
+import time
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from mpi4py import MPI
+from mpisppy.cylinders import spcommunicator
 from mpisppy.cylinders.lagrangian_bounder import LagrangianOuterBound
 from mpisppy.extensions.extension import Extension
 from mpisppy.spin_the_wheel import WheelSpinner
@@ -166,6 +168,24 @@ def spin(problem, measure, **hub_options):
     )
     wheel.spin()
     return wheel
+
+
+def windows_are_made_in_turn():
+    made = []
+
+    class SlowWindow(spcommunicator.SPWindow):
+        def __init__(self, fields, comm):
+            comm.Barrier()
+            began = time.monotonic()
+            time.sleep(0.3)
+            made.extend([began, time.monotonic()])
+            super().__init__(fields, comm)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(spcommunicator, "SPWindow", SlowWindow)
+        spin(farm(3), SEMI, max_iterations=1)
+    first, second = sorted(WORLD.allgather(made)[::3])
+    assert first[1] <= second[0]
 
 
 def rho_that_differs_by_scenario():

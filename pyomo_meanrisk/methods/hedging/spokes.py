@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from mpisppy.cylinders.lagrangian_bounder import LagrangianOuterBound
-from mpisppy.cylinders.spoke import InnerBoundNonantSpoke
+from mpisppy.cylinders.spoke import InnerBoundNonantSpoke, Spoke
 from mpisppy.cylinders.spwindow import Field
 
 from ..._common import Floats
@@ -103,7 +103,24 @@ class _Cylinder:
                 self.crew.clock.halt()
 
 
-class MeanRiskLagrangian(LagrangianOuterBound):
+class _TakingTurns(Spoke):
+    """A spoke whose ranks make their MPI windows one after another.
+
+    Open MPI 4 can give the same file name to windows that are made at the same time on one machine
+    (open-mpi/ompi#9492), and then fails. The other cylinders wait too, as they share the windows.
+    """
+
+    def make_windows(self) -> None:
+        if self.strata_comm is None:  # Cylinders of unequal sizes share a single window.
+            super().make_windows()
+            return
+        for rank in range(self.cylinder_comm.size):
+            if rank == self.cylinder_rank:
+                super().make_windows()
+            self.cylinder_comm.Barrier()
+
+
+class MeanRiskLagrangian(_TakingTurns, LagrangianOuterBound):
     """mpi-sppy's Lagrangian spoke, with a bound on the true mean-risk objective.
 
     The hub's multipliers are trial points of a bundle method, which also takes steps of its own.
@@ -165,7 +182,7 @@ class MeanRiskLagrangian(LagrangianOuterBound):
         return True
 
 
-class MeanRiskXhat(InnerBoundNonantSpoke):
+class MeanRiskXhat(_TakingTurns, InnerBoundNonantSpoke):
     """An xhat spoke that reports the true mean-risk value of the hub's decisions."""
 
     converger_spoke_char = "X"
