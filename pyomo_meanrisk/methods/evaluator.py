@@ -34,6 +34,8 @@ class Evaluator:
         self._known: dict[bytes, Evaluation] = {}
         #: How far each scenario's cost was above its bound last time: where to look first.
         self._surprise = np.zeros(len(pool.p))
+        #: The seconds that pricing all scenarios takes, at the pace of the last wave.
+        self.pricing_seconds = 0.0
         self._keeps_recourse = pool.columns <= _RECOURSE
         self._with_recourse: list[Evaluation] = []
 
@@ -156,8 +158,9 @@ class Evaluator:
             self._learn(evaluation, js, priced.upper, priced.recourse)
             evaluation.raise_lower(priced.lower, js)
             # A wave costs idle time at its end, but a long one holds up the other steps.
-            brief = time.monotonic() - began < _WAVE_SECONDS
-            waiting, wave = waiting[wave:], 2 * wave if brief else wave
+            seconds = time.monotonic() - began
+            waiting, wave = waiting[wave:], 2 * wave if seconds < _WAVE_SECONDS else wave
+            self.pricing_seconds = seconds * len(pool.p) / len(js)
             yield None
 
     def _adopt(self, evaluation: Evaluation) -> None:

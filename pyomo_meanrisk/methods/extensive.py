@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import replace
+from functools import partial
 
 from .form import Form
 from .job import BYTES_AN_ENTRY, Job, to_the_gap
@@ -13,12 +14,15 @@ NAME = "extensive"
 #: The least time that is worth a call to a solver that has to start over each time.
 _FIRST_TURN = 5.0
 _BRIEF_TURN = 0.5
+#: Each turn is this many times as long as the one before.
+_GROWTH = 4
 
 
 def steps(search: Search) -> list[Step]:
     """The method's one step. It is tried whatever its size if the user has asked for it."""
     memory = 0 if search.method == NAME else BYTES_AN_ENTRY * search.pool.nonzeros
-    return [Step(NAME, _solve(search), proves=True, wants_cuts=True, memory=memory)]
+    step = Step(NAME, _solve(search), proves=True, wants_cuts=True, memory=memory)
+    return [step if search.pool.native else replace(step, deposit=partial(_deposit, search))]
 
 
 def take_over(search: Search, reason: str) -> None:
@@ -36,6 +40,18 @@ def join(search: Search, reason: str) -> None:
         search.notes.append(f"Ran the extensive form beside {search.method} because {reason}.")
 
 
+def _deposit(search: Search) -> float:
+    """A turn that cannot be paused holds up the other steps, so they get about as long before it.
+
+    Where the scenario MILPs are priced at once, the first turn is likely to be brief as well.
+    """
+    pool, effort = search.pool, search.progress.effort
+    others = sum(each.seconds for name, each in effort.items() if name != NAME) / pool.crew.size
+    at_first = min(search.evaluator.pricing_seconds * len(pool.p), _FIRST_TURN)
+    later = _GROWTH * effort[NAME].seconds / pool.crew.size
+    return max(max(at_first * pool.crew.share.workers.count, later) - others, 0.0)
+
+
 def _solve(search: Search) -> Work:
     progress, clock, counted = search.progress, search.pool.clock, 0
 
@@ -50,7 +66,7 @@ def _solve(search: Search) -> Work:
         form, counted = Form.whole_of(search), 0
         # A first incumbent gives the big Ms that a form may lack, and it is far quicker with them.
         lacks_big_m = form.program.switches is not None and progress.best is None
-        allowed = 4**turn * (min(seconds, _BRIEF_TURN) if lacks_big_m else seconds)
+        allowed = _GROWTH**turn * (min(seconds, _BRIEF_TURN) if lacks_big_m else seconds)
         request = replace(to_the_gap(search), node_limit=search.node_limit, seconds=allowed)
         yield (job := Job(search, form, prove=prove, request=request))
         if search.node_limit is not None and job.solution.nodes >= search.node_limit:

@@ -48,7 +48,7 @@ class Account:
     @property
     def turn(self) -> float:
         """The lowest goes first."""
-        return (self.seconds + self.step.piece) / self.share
+        return (self.seconds + self.step.piece + self.step.deposit()) / self.share
 
 
 class Shares:

@@ -62,6 +62,8 @@ class Step:
     not_before: Callable[[], float] = float
     #: About the seconds of a piece of its work, which cannot be taken back once begun.
     piece: float = 0.05
+    #: The worker seconds that it is charged in advance, so that other steps go first.
+    deposit: Callable[[], float] = float
     #: About the memory that it takes, in bytes.
     memory: float = 0.0
 

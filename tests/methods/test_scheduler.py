@@ -9,6 +9,7 @@ import pytest
 
 import pyomo_meanrisk as mr
 from pyomo_meanrisk.measures import formula_of
+from pyomo_meanrisk.methods import extensive
 from pyomo_meanrisk.methods.scheduler import schedule
 from pyomo_meanrisk.methods.shares import Account, Shares
 from pyomo_meanrisk.methods.steps import Background, Step
@@ -51,6 +52,30 @@ def test_a_step_waits_for_its_time_unless_nothing_else_proves(search):
     search.add("never", [3.0], not_before=lambda: 1e6)
     schedule(search)
     assert list(search.turns.items()) == [("first", 10), ("late", 1)]
+
+
+@pytest.mark.parametrize(("deposit", "first"), [(0.0, "short"), (1e6, "long")])
+def test_a_deposit_lets_the_others_go_first(search, deposit, first):
+    search.add("short", [1.0], proves=True, deposit=lambda: deposit)
+    search.add("long", [1.0] * 10, proves=True)
+    schedule(search)
+    assert (next(iter(search.turns)), search.turns) == (first, {"short": 1, "long": 10})
+
+
+@pytest.mark.parametrize(
+    ("pricing", "own", "others", "deposit"),
+    [(0.01, 0, 0, 0.03), (100, 0, 1, 4), (100, 5, 8, 12), (100, 5, 30, 0)],
+)
+def test_the_others_get_as_long_as_a_turn_that_cannot_be_paused(
+    search, monkeypatch, pricing, own, others, deposit
+):
+    effort = search.progress.effort
+    effort.clear()
+    effort["extensive"].seconds, effort["other"].seconds = own, others
+    search.evaluator.pricing_seconds = pricing
+    assert extensive.steps(search)[0].deposit() == 0
+    monkeypatch.setattr(type(search.pool), "native", False)
+    assert extensive.steps(search)[0].deposit() == pytest.approx(deposit)
 
 
 def test_a_step_that_would_not_fit_in_memory_is_not_started(search):
