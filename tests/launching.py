@@ -18,6 +18,8 @@ ENVIRONMENT = {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
     "PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), str(ROOT / "examples")]),
     "MPLBACKEND": "Agg",
+    # There may be more ranks than cores, so one that waits should let the others work.
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
 }
 WITH_OPEN_MPI = {"MPI4PY_MPIABI": "openmpi", "MPI4PY_LIBMPI": "libmpi.so.40"}
 OPEN_MPI = os.environ.get("MEANRISK_MPI") == "openmpi"
