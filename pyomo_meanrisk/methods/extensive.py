@@ -43,13 +43,15 @@ def join(search: Search, reason: str) -> None:
 def _deposit(search: Search) -> float:
     """A turn that cannot be paused holds up the other steps, so they get about as long before it.
 
-    Where the scenario MILPs are priced at once, the first turn is likely to be brief as well.
+    The result is in one rank's worker seconds, while efforts count those of all ranks.
     """
     pool, effort = search.pool, search.progress.effort
+    # A guess: the whole form takes as long as pricing one decision for each scenario.
+    whole = search.evaluator.pricing_seconds * len(pool.p)
+    first_turn = min(whole, _FIRST_TURN) * pool.crew.share.workers.count
+    later_turn = _GROWTH * effort[NAME].seconds / pool.crew.size
     others = sum(each.seconds for name, each in effort.items() if name != NAME) / pool.crew.size
-    at_first = min(search.evaluator.pricing_seconds * len(pool.p), _FIRST_TURN)
-    later = _GROWTH * effort[NAME].seconds / pool.crew.size
-    return max(max(at_first * pool.crew.share.workers.count, later) - others, 0.0)
+    return max(first_turn - others, later_turn - others, 0.0)
 
 
 def _solve(search: Search) -> Work:
