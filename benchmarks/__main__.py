@@ -73,8 +73,11 @@ def development_parts(arguments: argparse.Namespace) -> Parts:
     if not all(folders):
         return {}
     trials = development.quarter_hour_set(*folders)
+    unfinished = development.unfinished_set(*folders)
+    switches = arguments.switch or SWITCHES
     parts: Parts = {
-        "ablation": lambda b: development.ablation(b, trials, arguments.switch or SWITCHES)
+        "ablation": lambda b: development.ablation(b, trials, switches),
+        "decisions": lambda b: development.decision_ablation(b, unfinished, switches),
     }
     if arguments.baseline:
         parts["baseline"] = lambda b: development.baseline(b, trials, arguments.baseline)

@@ -2,6 +2,9 @@
 
 Both use one set that spans the families of problems, and takes about a quarter of an hour. Each
 problem has a gap that is reached well within the time limit, so that times can be compared.
+
+A primal heuristic seldom shortens a proof. So a second set has problems that a short time limit
+ends, and there the decisions are compared.
 """
 
 import importlib.util
@@ -15,6 +18,8 @@ from runs import Benchmark
 from trial import RISK_NEUTRAL, Record, Trial
 
 _SECONDS = 120
+#: The time limit for problems on which decisions are compared.
+_SHORT_SECONDS = 15
 #: A step that took less than this share of a run's worker seconds cannot have mattered in it.
 _NEGLIGIBLE_SHARE = 0.005
 #: The parts that are not steps, each with a test of whether it can have run.
@@ -57,6 +62,25 @@ def quarter_hour_set(instances: Path, collections: Path, models: Path) -> list[T
     return [replace(trial, time_limit=_SECONDS) for trial in trials]
 
 
+def unfinished_set(instances: Path, collections: Path, models: Path) -> list[Trial]:
+    """Return trials that end at their time limit, some of them under a tight limit on risk."""
+    networks = models / "netdes" / "data"
+    network = Trial(str(networks / "network-30-30-H-01.dat"))
+    dcap = Trial(str(instances / "dcap233_200"))
+    trials = [
+        network,
+        Trial(str(networks / "network-50-10-L-01.dat")),
+        Trial(str(networks / "network-50-30-H-01.dat")),
+        Trial(str(collections / "semi" / "semi-2-2.sto")),
+        Trial(str(instances / "sizes10")),
+        Trial(str(instances / "dcap332_200")),
+        Trial("batch_plant:30:0"),
+        replace(dcap, measure=RISK_NEUTRAL, limit=("CVaR", 1, 0.9, 2957)),
+        replace(network, measure=RISK_NEUTRAL, limit=("CVaR", 1, 0.9, 196_000)),
+    ]
+    return [replace(trial, time_limit=_SHORT_SECONDS) for trial in trials]
+
+
 def baseline(benchmark: Benchmark, trials: list[Trial], checkout: Path) -> str:
     """Run each trial here and in another checkout, one right after the other."""
     rows, ratios = [], []
@@ -83,6 +107,28 @@ def ablation(benchmark: Benchmark, trials: list[Trial], switches: Sequence[str])
                 ratios[switch][report.name_of(whole)] = without.seconds / whole.seconds
     head = ("Switched off", "Problems", "Time without ÷ with", "Gains most on", "Loses most on")
     return report.table(head, [_ablation_row(switch, ratios[switch]) for switch in switches])
+
+
+def decision_ablation(benchmark: Benchmark, trials: list[Trial], switches: Sequence[str]) -> str:
+    """Run each trial without each heuristic that has run in it, and compare the objectives."""
+    rows = []
+    for trial in trials:
+        whole = benchmark.run(trial)
+        for switch in switches:
+            if switch in whole.steps and _has_run(switch, whole):
+                without = benchmark.run(replace(trial, switched_off=switch))
+                name = report.name_of(whole) + (" under a limit" if trial.limit else "")
+                rows.append([f"`{switch}`", name, _loss(whole, without)])
+    return report.table(("Switched off", "Problem", "The objective is worse by"), sorted(rows))
+
+
+def _loss(whole: Record, without: Record) -> str:
+    """Return how much worse the decision is without a heuristic."""
+    if without.objective is None:
+        return "none either way" if whole.objective is None else "no decision"
+    if whole.objective is None:
+        return "a decision only without it"
+    return f"{(without.objective - whole.objective) / abs(whole.objective):+.2%}"
 
 
 def _has_run(switch: str, record: Record) -> bool:
