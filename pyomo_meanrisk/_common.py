@@ -4,6 +4,7 @@ Messages quote names from the user's files and models, which may hold control ch
 log records therefore pass through `printable`.
 """
 
+import difflib
 import logging
 import math
 import re
@@ -119,6 +120,19 @@ def some_of(names: Any, most: int = 3) -> str:
     if len(names) <= most:
         return shown
     return f"{shown} and {len(names) - most} more"
+
+
+def nearest(name: Any, valid_names: Iterable[Any]) -> str:
+    """Return a sentence with the valid name that is most like `name`, to follow an error message.
+
+    >>> nearest("Demnd", ["price", "demand"])
+    " The nearest name is 'demand'."
+    """
+    by_folded_name = {str(valid).casefold(): valid for valid in valid_names}
+    matches = difflib.get_close_matches(str(name).casefold(), by_folded_name, n=1, cutoff=0)
+    if not matches:
+        return ""
+    return f" The nearest name is {by_folded_name[matches[0]]!r}."
 
 
 def printable(text: str) -> str:

@@ -6,13 +6,15 @@ gzipped file can hold more than fits in memory.
 
 import gzip
 import io
+import os
 import re
 import zlib
 from collections.abc import Iterator
-from os import PathLike
 from pathlib import Path
 
 from ._common import InputError
+
+PathLike = str | os.PathLike[str]
 
 #: The largest file, once unpacked. Reading takes several times a file's size in memory.
 MAX_BYTES = 500_000_000
@@ -23,7 +25,7 @@ _GZIP_SIGNATURE = b"\x1f\x8b"
 _NONEMPTY_LINE = re.compile(r"[^\r\n]+")
 
 
-def read_bytes(path: str | PathLike[str], plain_at_any_size: bool = False) -> bytes:
+def read_bytes(path: PathLike, plain_at_any_size: bool = False) -> bytes:
     """Return a file's content, unpacked if it is gzipped.
 
     `plain_at_any_size` lifts the limit on the size for a regular file that is not gzipped. That is
@@ -43,7 +45,7 @@ def read_bytes(path: str | PathLike[str], plain_at_any_size: bool = False) -> by
         raise InputError(f"{path} cannot be read: {cause}.") from None
 
 
-def _read_within_limit(path: str | PathLike[str], stream: io.BufferedIOBase) -> bytes:
+def _read_within_limit(path: PathLike, stream: io.BufferedIOBase) -> bytes:
     """Read the `stream` of a file to its end, but refuse it as soon as it passes the limit."""
     chunks = []
     size = 0
@@ -54,7 +56,7 @@ def _read_within_limit(path: str | PathLike[str], stream: io.BufferedIOBase) -> 
     return b"".join(chunks)
 
 
-def _check_size(path: str | PathLike[str], size: int) -> None:
+def _check_size(path: PathLike, size: int) -> None:
     if size > MAX_BYTES:
         raise InputError(f"{path} holds more than {MAX_BYTES // 10**6} MB, which is the limit.")
 

@@ -77,6 +77,8 @@ def test_nothing_that_steers_a_search_reads_the_time_itself():
         "subproblems.parallel.workers",
         "methods.hedging.wheel",
         "scheduling.memory_release",
+        # This starts processes before any search.
+        "problem.deterministic.parallel_build",
         # These report the time around a run.
         "_common",
         "cli.invocation",

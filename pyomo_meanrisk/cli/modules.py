@@ -8,13 +8,8 @@ driver does, and in its order, so that a module that works there works here.
 
 import argparse
 import contextlib
-import importlib
-import importlib.util
 import io
-import os
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from pyomo_meanrisk._common import MAX_SCENARIOS, InputError, ScenarioError
@@ -34,15 +29,16 @@ class Loaded(NamedTuple):
     names_creator: Callable[..., Any] | None = None
 
 
-def load_module(arguments: argparse.Namespace, argv: list[str], rest: list[str]) -> Loaded:
-    """Import the module that SOURCE names, read its flags, and return its problem.
+def load_module(
+    module: Any, arguments: argparse.Namespace, argv: list[str], rest: list[str]
+) -> Loaded:
+    """Read the flags of the `module` that SOURCE names, and return its problem.
 
     `argv` is the whole command line, and `rest` has its words that the command does not know.
     """
     source = arguments.source
     with contextlib.redirect_stdout(io.StringIO()):  # mpi-sppy greets on import.
         from mpisppy.utils.config import Config
-    module = _import_module(source)
     config = Config()
     _declare_flags(module, config, arguments, rest)
     _parse_flags(config, source, argv, rest)
@@ -78,6 +74,12 @@ def _declare_flags(
     for name in ("sample", "core", "time"):
         if getattr(arguments, name) is not None and name not in config:
             raise InputError(f"--{name} is for SMPS files. A module takes --num-scens.")
+    for name in ("scenarios", "first_stage"):
+        if getattr(arguments, name) is not None and name not in config:
+            raise InputError(
+                f"{arguments.source} has a scenario_creator, which gives its scenarios. For a "
+                "table it needs a function build or a model, with --scenarios and --first-stage."
+            )
     # A module may take a num_scens that it has not declared as a sign that the user gave one.
     if _has_flag("--num-scens", rest):
         config.num_scens_optional()
@@ -166,44 +168,6 @@ def _scenario_names(module: Any, config: Any, source: str) -> Any:
 
 def _refuse_count(count: int) -> NoReturn:
     raise InputError(f"--num-scens must be from 1 to {MAX_SCENARIOS:,}, got {count:,}.")
-
-
-def _import_module(source: str) -> Any:
-    """Import a Python file, whose ``.py`` may be left out, or else a dotted module name."""
-    path = Path(source).expanduser()
-    if path.suffix != ".py" and Path(f"{path}.py").is_file():
-        path = Path(f"{path}.py")
-    is_file = path.suffix == ".py" and path.is_file()
-    is_dotted_name = all(part.isidentifier() for part in source.split("."))
-    not_found = InputError(f"{source}: no such SMPS stem, file, folder or Python module.")
-    if not is_file and not is_dotted_name:
-        raise not_found
-
-    # As with ``python FILE`` and ``python -m NAME``, the module can import its neighbours.
-    sys.path.insert(0, str(path.resolve().parent) if is_file else os.getcwd())
-    try:
-        return _import_file(path) if is_file else importlib.import_module(source)
-    except Exception as error:
-        if not is_file and _says_module_is_missing(error, source):
-            raise not_found from None
-        raise ScenarioError(
-            f"Importing {source} failed: {type(error).__name__}: {error}"
-        ) from error
-
-
-def _says_module_is_missing(error: Exception, name: str) -> bool:
-    """Return whether the named module or its package is missing, and not one that it imports."""
-    return isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}.")
-
-
-def _import_file(path: Path) -> Any:
-    """Run a Python file, and return it as a module that is named after the file."""
-    spec = importlib.util.spec_from_file_location(path.stem, path)
-    assert spec is not None and spec.loader is not None
-    module = importlib.util.module_from_spec(spec)
-    sys.modules.setdefault(path.stem, module)
-    spec.loader.exec_module(module)
-    return module
 
 
 def _call(module: Any, name: str, *arguments: Any) -> Any:

@@ -53,8 +53,11 @@ class Outputs:
     #: Whether to leave out the table of what each method and heuristic has cost and found.
     is_quiet: bool
 
-    def check(self) -> None:
-        """Refuse paths that cannot be written. Only the first rank looks."""
+    def check(self, scenario_file: str | None) -> None:
+        """Refuse paths that cannot be written, or that would replace the table of scenarios.
+
+        Only the first rank looks.
+        """
         if not leads():
             return
         paths = [path for path in (self.json, self.csv, self.plot) if path is not None]
@@ -67,6 +70,8 @@ class Outputs:
         distinct_files = {Path(path).resolve() for path in paths}
         if len(distinct_files) < len(paths):
             raise InputError("Two outputs would be written to the same file.")
+        if scenario_file is not None and Path(scenario_file).resolve() in distinct_files:
+            raise InputError(f"An output would replace the scenarios in {scenario_file}.")
         if self.plot is not None:
             _check_can_draw(self.plot)
 

@@ -14,8 +14,8 @@ from pyomo_meanrisk.measures import MEASURES
 from .option_flags import add_option_flags
 
 _SOURCE_HELP = (
-    "an SMPS stem, one of its files or its folder; or a Python file or dotted module in "
-    "mpi-sppy's convention, whose own flags (such as --num-scens) may follow"
+    "a Python file or dotted module with a deterministic model, for --scenarios; one in mpi-sppy's "
+    "convention, whose own flags (such as --num-scens) may follow; or an SMPS stem, file or folder"
 )
 _DECISION_HELP = "a saved result, a JSON, CSV or .npy file, or values"
 #: The commands that take ``--decision``. A saved result there can also give them their measure.
@@ -141,6 +141,18 @@ def _add_command(commands: Any, name: str, summary: str) -> Parser:
 def _add_source_flags(parser: Parser) -> None:
     """Add SOURCE, and the flags that say how to read or sample its scenarios."""
     parser.add_argument("source", metavar="SOURCE", help=_SOURCE_HELP)
+    parser.add_argument(
+        "--scenarios",
+        metavar="FILE",
+        help="a CSV table with a row per scenario, for the function build or the model of SOURCE",
+    )
+    parser.add_argument(
+        "--first-stage",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="with --scenarios: the variables that are decided before the scenario is known",
+    )
     for role in ("core", "time"):
         parser.add_argument(
             f"--{role}",

@@ -1,12 +1,16 @@
 """Turn the command's SOURCE into a problem: from SMPS files, or else from a Python module."""
 
 import argparse
+import contextlib
+import io
 from pathlib import Path
 
 from pyomo_meanrisk._common import InputError
 from pyomo_meanrisk.problem.problem import Problem
 from pyomo_meanrisk.problem.smps import is_smps
 
+from .deterministic import is_deterministic, load_deterministic
+from .importing import import_source
 from .modules import Loaded, load_module
 from .parser import refuse_unrecognized
 
@@ -21,9 +25,25 @@ def load(arguments: argparse.Namespace, argv: list[str], rest: list[str]) -> Loa
     a Python module can have a use for those.
     """
     if not _names_smps_files(arguments):
-        return load_module(arguments, argv, rest)
+        return _load_python(arguments, argv, rest)
     refuse_unrecognized(rest)
+    if arguments.scenarios is not None or arguments.first_stage is not None:
+        raise InputError(
+            "--scenarios and --first-stage are for a Python model, not for SMPS files."
+        )
     return Loaded(_read_smps(arguments))
+
+
+def _load_python(arguments: argparse.Namespace, argv: list[str], rest: list[str]) -> Loaded:
+    """Read a module with a deterministic model, or one in mpi-sppy's convention."""
+    if arguments.scenarios is None:
+        # mpi-sppy greets on import, which the module is about to do.
+        with contextlib.redirect_stdout(io.StringIO()):
+            import mpisppy  # noqa: F401
+    module = import_source(arguments.source)
+    if is_deterministic(module, arguments):
+        return Loaded(load_deterministic(module, arguments, rest))
+    return load_module(module, arguments, argv, rest)
 
 
 def _names_smps_files(arguments: argparse.Namespace) -> bool:

@@ -11,13 +11,14 @@ Sotkiewicz, Hobbs, Rothkopf and Stewart 2005). That LP is solved once, in a run 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from pyomo_meanrisk._common import Floats, InputError
 from pyomo_meanrisk.measures import Formula, Limit, Measure, formula_of, limited
 from pyomo_meanrisk.problem.derived import FixedIntegers
+from pyomo_meanrisk.problem.deterministic.solution_loading import load_solution
 from pyomo_meanrisk.problem.shared_rows import WithSharedRows
 from pyomo_meanrisk.problem.source import Source
 from pyomo_meanrisk.results.result import Result
@@ -74,9 +75,19 @@ class PostSolve:
         Those are the second stage, the supplementary first stage, and the fixed variables.
         """
         index = self._index_by_name[name]
-        values = self.values(index).tolist()
+        return self._by_variable(index, self.values(index))
+
+    def load_into(self, model: Any, name: str) -> None:
+        """Set both stages of the named scenario on the user's model of it."""
+        index = self._index_by_name[name]
+        values = self.values(index)
+        by_variable = self._first_stage | self._by_variable(index, values)
+        load_solution(model, self._source, index, by_variable, np.append(self._x, values))
+
+    def _by_variable(self, index: int, values: Floats) -> dict[str, float]:
+        """Return what `recourse` does, given the `values` of a scenario's second-stage columns."""
         labels = self._source.labels(index)
-        by_variable = dict(zip(labels.recourse, values, strict=True))
+        by_variable = dict(zip(labels.recourse, values.tolist(), strict=True))
         for variable in self._source.first_stage_names().supplementary:
             by_variable[variable] = self._first_stage[variable]
         source = self._source_with_shared_rows()

@@ -12,6 +12,9 @@ from pyomo_meanrisk._launch import under_mpi
 from pyomo_meanrisk.problem.pyomo.creator import CreatorSource
 from pyomo_meanrisk.problem.pyomo.splitter import ModelSource
 
+from .deterministic.forms import deterministic_source
+from .deterministic.parallel_build import BuildSettings
+from .deterministic.scenario_data import read_scenarios
 from .smps import SmpsSource, locate
 from .source import Source
 
@@ -19,8 +22,9 @@ from .source import Source
 class Problem:
     """A two-stage mixed-integer linear program with finitely many scenarios.
 
-    Create one with `from_model`, `from_scenario_creator` or `from_smps`. It holds no measure, so
-    one problem serves any number of solves. It can be pickled and copied, whatever made it.
+    Create one with `from_deterministic`, `from_model`, `from_scenario_creator` or `from_smps`. It
+    holds no measure, so one problem serves any number of solves. It can be pickled and copied,
+    whatever made it.
 
     Examples
     --------
@@ -47,6 +51,67 @@ class Problem:
 
     def __init__(self, source: Source) -> None:
         self._source = source
+
+    @classmethod
+    def from_deterministic(
+        cls, model: Any, scenarios: Any, first_stage: Any, probabilities: Any = None
+    ) -> "Problem":
+        """Make a problem from a deterministic model and the data of its scenarios.
+
+        The model's objective is each scenario's whole cost or profit. The model and the data are
+        left as they are. Slow models are built on all cores. Under ``mpiexec`` building waits for
+        the first solve, where each rank builds its own scenarios.
+
+        Parameters
+        ----------
+        model : callable, AbstractModel or ConcreteModel
+            A function gets one scenario's data and returns its linear model, which must depend on
+            nothing else. An ``AbstractModel`` gets the data through ``create_instance``. For a
+            ``ConcreteModel`` the data are values of its mutable Params, such as
+            ``{"demand": {"north": 3}, "price": 2}``, and the model is compiled only once.
+        scenarios : mapping, list or DataFrame
+            Each scenario's data, by its name. A list is numbered from 0. A DataFrame has a row
+            per scenario, and may have the columns ``scenario`` and ``probability``. A function gets
+            that row. For a model, the columns have titles such as ``demand[north]`` and ``price``.
+        first_stage : iterable or callable
+            The variables that are decided before the scenario is known: names, components, or a
+            function from a model to its variables.
+        probabilities : mapping or list, optional
+            By scenario name, or in order. By default they are the table's, or else all equal.
+
+        Returns
+        -------
+        Problem
+
+        Raises
+        ------
+        InputError
+            If a name is not in the model, a cell is empty, a Param changes no number of the model,
+            or a model is not linear.
+        ScenarioError
+            If building a model raises an exception.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> import pyomo_meanrisk as mr
+        >>> def build(demand):
+        ...     m = pyo.ConcreteModel()
+        ...     m.now = pyo.Var(bounds=(0, None))
+        ...     m.later = pyo.Var(bounds=(0, None))
+        ...     m.meet = pyo.Constraint(expr=m.now + m.later >= demand)
+        ...     m.cost = pyo.Objective(expr=m.now + 4 * m.later)
+        ...     return m
+        >>> demands = {"low": 20, "high": 100}
+        >>> problem = mr.Problem.from_deterministic(build, demands, ["now"], [0.8, 0.2])
+        >>> mr.solve(problem, mr.Semideviation(0.5)).first_stage
+        {'now': 100.0}
+        """
+        data = read_scenarios(scenarios, probabilities)
+        source = deterministic_source(model, data, first_stage, BuildSettings())
+        if not under_mpi():
+            source.surveyed()  # Builds every scenario, so that a faulty one is reported now.
+        return cls(source)
 
     @classmethod
     def from_scenario_creator(

@@ -156,4 +156,4 @@ class WithSharedRows(Source):
 def _concatenated(own: Sequence[str], shared: Names) -> Names:
     """Return a scenario's own names, followed by the `shared` ones."""
     assert isinstance(own, Names)
-    return Names(own.stems + shared.stems, own.indices + shared.indices)
+    return own.followed_by(shared)

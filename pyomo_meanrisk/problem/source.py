@@ -3,8 +3,8 @@
 A source turns scenario indices into *families*: groups of scenario programs that have one sparsity
 pattern, and are stored as a template with a table of the numbers that vary. It builds only the
 scenarios that are asked for, so an MPI rank can hold just its own. There are sources for a
-``scenario_creator``, for one Pyomo model and for SMPS files, and others that are derived from a
-source, such as a sample of its scenarios.
+deterministic model with data, for a ``scenario_creator``, for one Pyomo model with risk blocks and
+for SMPS files. Others are derived from a source, such as a sample of its scenarios.
 """
 
 from abc import ABC, abstractmethod
@@ -88,8 +88,9 @@ class Source(ABC):
     pickle, since a `Problem` does. Every method then works with it, on threads and under MPI.
 
     A source may also set the attributes below. It may override `model` if it has Pyomo models of
-    its own, `sampler` if it knows the distribution behind its scenarios, and `adopt` if it learns
-    its first stage by building a scenario.
+    its own, `parameters` if its scenarios are values of Params, `sampler` if it knows the
+    distribution behind its scenarios, and `adopt` if it learns its first stage by building a
+    scenario.
     """
 
     #: The scenario names.
@@ -130,6 +131,10 @@ class Source(ABC):
     def adopt(self, first_stage_names: FirstStageNames) -> None:  # noqa: B027
         """Take the first stage's names from another rank, if finding them builds a scenario."""
 
+    def parameters(self, index: int) -> dict[str, float]:
+        """Return by name the values of the Params that turn the user's model into a scenario."""
+        return {}
+
     def read(self, indices: Sequence[int], check: Callable[[], None] = never_stop) -> Reading:
         """Build the scenarios `indices`, at least one, and find their common first stage."""
         families = self.families(indices, check)
@@ -159,8 +164,13 @@ class Source(ABC):
         """Return the common first stage and the probabilities. This may build every scenario."""
         if self.survey is None:
             reading = self.read(range(len(self.names)))
-            self.survey = (reading.first_stage, probabilities_of(reading.stated, self.names))
+            self.set_survey(reading.first_stage, probabilities_of(reading.stated, self.names))
+        assert self.survey is not None
         return self.survey
+
+    def set_survey(self, first_stage: FirstStage, probabilities: Floats) -> None:
+        """Take note of what all scenarios have shown, on this rank or on all ranks together."""
+        self.survey = (first_stage, probabilities)
 
     @property
     def first_stage(self) -> FirstStage:
@@ -216,6 +226,8 @@ class Subset(Source):
         self.names = [source.names[index] for index in indices]
         self.outside_cost = source.outside_cost
         self.limits = source.limits
+        self.has_separate_models = source.has_separate_models
+        self.row_lists = source.row_lists
 
     def first_stage_names(self) -> FirstStageNames:
         return self._source.first_stage_names()
@@ -234,6 +246,9 @@ class Subset(Source):
 
     def labels(self, index: int) -> Labels:
         return self._source.labels(int(self._indices[index]))
+
+    def parameters(self, index: int) -> dict[str, float]:
+        return self._source.parameters(int(self._indices[index]))
 
     def read(self, indices: Sequence[int], check: Callable[[], None] = never_stop) -> Reading:
         return Reading(self.families(indices, check), self._first_stage, self.stated(indices))

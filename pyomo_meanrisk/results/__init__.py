@@ -2,5 +2,5 @@
 
 `result` has the public `Result`, which `storage` saves as JSON and `table` prints. `solution_files`
 writes a solution in mpi-sppy's files. `decisions` reads a first-stage decision back from any of
-those, or from a spreadsheet (`sheets`). Every file is written atomically, through `files`.
+those, or from a spreadsheet. Every file is written atomically, through `files`.
 """

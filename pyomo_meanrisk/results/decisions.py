@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_meanrisk._common import InputError, finite_number, some_of
-from pyomo_meanrisk._reading import read_bytes
+from pyomo_meanrisk._reading import PathLike, read_bytes
+from pyomo_meanrisk.sheets.decisions import Variables, by_position, read_decision_sheet
+from pyomo_meanrisk.sheets.sheet import Sheet, decode
 
-from .files import PathLike
 from .result import Result
-from .sheets import Variables, by_position, read_sheet
 from .storage import read_json
 
 #: The bytes with which every .npy file begins.
@@ -36,14 +36,12 @@ def read_decision(path: PathLike, variables: Variables = tuple) -> Result | dict
         return by_position(path, _read_array(path, data), variables)
     if suffix in (".npy", ".npz"):
         raise InputError(f"{path} is not one NumPy array. Write it with numpy.save.")
-    try:
-        text = data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not text in UTF-8 or UTF-16. Save it as UTF-8.") from None
+    text = decode(path, data)
 
     is_json = text.lstrip().startswith(("{", "[")) or suffix == ".json"
     if not is_json:
-        return _with_variable_names(path, read_sheet(path, text, variables), variables)
+        decision = read_decision_sheet(Sheet(path, text), variables)
+        return _with_variable_names(path, decision, variables)
     document = _json_list_as_object(text) or read_json(path)
     is_saved_result = "format_version" in document
     if not is_saved_result:

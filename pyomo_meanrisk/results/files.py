@@ -12,8 +12,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pyomo_meanrisk._common import InputError
+from pyomo_meanrisk._reading import PathLike
 
-PathLike = str | os.PathLike[str]
 #: A longer ending after a dot is part of the name, and no file format.
 _LONGEST_SUFFIX = 10
 #: The random bytes in a temporary name: enough that ranks in one folder never choose the same.

@@ -11,10 +11,10 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 from pyomo_meanrisk._common import InputError, printable, some_of
+from pyomo_meanrisk._reading import PathLike
 from pyomo_meanrisk.measures import Measure, describe, tables
 
 from . import storage
-from .files import PathLike
 from .table import Table, number, paragraph, percent
 
 #: A printed decision with more variables than this sums up those that are 0 in one line, so that
@@ -207,6 +207,44 @@ class Result:
         """
         name = self._scenario_name(scenario)
         return self._post_solve().recourse(name)
+
+    def load_into(self, model: Any, scenario: Any) -> None:
+        """Set the first stage and one scenario's recourse on a model of that scenario.
+
+        The model's own objective is then that scenario's cost or profit, and whatever reads a
+        solved model can read it. If the scenarios are values of Params, those are set too.
+
+        Parameters
+        ----------
+        model : ConcreteModel
+            The scenario's deterministic model. Its variables are matched by name.
+        scenario : str or key
+            The scenario's name, or the key under which it was given.
+
+        Raises
+        ------
+        InputError
+            If the model lacks a variable or has another scenario's numbers, in which case it stays
+            as it was. Also wherever `recourse` raises it.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> import pyomo_meanrisk as mr
+        >>> m = pyo.ConcreteModel()
+        >>> m.demand = pyo.Param(initialize=30, mutable=True)
+        >>> m.now = pyo.Var(bounds=(0, None))
+        >>> m.later = pyo.Var(bounds=(0, None))
+        >>> m.meet = pyo.Constraint(expr=m.now + m.later >= m.demand)
+        >>> m.cost = pyo.Objective(expr=m.now + 4 * m.later)
+        >>> scenarios = {"low": {"demand": 20}, "high": {"demand": 100}}
+        >>> problem = mr.Problem.from_deterministic(m, scenarios, [m.now], [0.8, 0.2])
+        >>> mr.solve(problem, mr.Expectation()).load_into(m, "high")
+        >>> m.now.value, m.later.value, pyo.value(m.cost)
+        (20.0, 80.0, 340.0)
+        """
+        name = self._scenario_name(scenario)
+        self._post_solve().load_into(model, name)
 
     def duals(self, scenario: Any) -> dict[str, float]:
         """Return the duals of one scenario's rows.

@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from pyomo_meanrisk._common import InputError, logger, some_of
+from pyomo_meanrisk.sheets.cells import as_unquoted_cell
 
-from .cells import as_unquoted_cell
 from .files import check_writable, replacing, write_text
 from .result import Result
 

@@ -14,10 +14,10 @@ from types import NoneType
 from typing import Any
 
 from pyomo_meanrisk._common import InputError
-from pyomo_meanrisk._reading import read_bytes
+from pyomo_meanrisk._reading import PathLike, read_bytes
 from pyomo_meanrisk.measures import MEASURES, Measure
 
-from .files import PathLike, write_text
+from .files import write_text
 
 #: The newest version of the format.
 FORMAT_VERSION = 2

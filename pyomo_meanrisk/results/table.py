@@ -14,9 +14,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo_meanrisk._common import printable
+from pyomo_meanrisk._reading import PathLike
+from pyomo_meanrisk.sheets.cells import as_text
 
-from .cells import as_text
-from .files import PathLike, write_text
+from .files import write_text
 
 #: Longer tables print their first and last rows only, to fit a screen. Exports have every row.
 _MOST_ROWS = 40

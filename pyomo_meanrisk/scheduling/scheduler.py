@@ -11,8 +11,8 @@ foreground like any other step. Only one thread then works at a time, so the run
 
 from collections.abc import Iterable
 
+from pyomo_meanrisk._resources import available_memory
 from pyomo_meanrisk.search.search import Search
-from pyomo_meanrisk.subproblems.parallel.resources import available_memory
 
 from .memory_release import MemoryRelease
 from .steps import BackgroundCall, Role, Step

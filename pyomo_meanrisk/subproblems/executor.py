@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 from pyomo_meanrisk._common import logger
+from pyomo_meanrisk._resources import fit_into_address_space
 from pyomo_meanrisk.problem.source import Source
 from pyomo_meanrisk.subproblems.parallel.clock import Clock
 from pyomo_meanrisk.subproblems.parallel.ranks import Ranks, cores_of_rank, scenarios_of_rank
-from pyomo_meanrisk.subproblems.parallel.resources import fit_into_address_space
 from pyomo_meanrisk.subproblems.solvers.choice import solver_named
 
 from .rank_context import RankContext

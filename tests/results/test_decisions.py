@@ -67,7 +67,7 @@ def test_arrays_that_are_no_decision(array, cause, tmp_path):
         ("u,v\n1,2\n3,4", "line 3: a second row"),
         (",u,v\n0,,2", "line 2: the value of u"),
         ("0\n2.5", "1 values without names"),
-        ("u;1,5\nv;2", "line 1: the value of u must be a number, got '1,5'"),
+        ("u;1,500\nv;2", "line 1: the value of u is 1,500, which may be 1500 or 1.5"),
         ('{"a": {"u": 1, "v": 2}, "b": {"u": 3, "v": 4}}', "which of the columns"),
     ],
 )

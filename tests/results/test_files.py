@@ -95,9 +95,9 @@ def test_decision_files(text, encoding, tmp_path):
     assert read_decision(tmp_path / "decision") == {"x[1,2]": 3, "y": 0.5}
 
 
-def test_a_thousands_separator_is_refused_not_misread(tmp_path):
-    (tmp_path / "decision").write_text('"x[1,2]","1,234.5"')
-    with pytest.raises(mr.InputError, match=r"line 1.*'1,234.5'"):
+def test_a_comma_that_may_separate_thousands_is_refused_not_misread(tmp_path):
+    (tmp_path / "decision").write_text('"x[1,2]","1,234"')
+    with pytest.raises(mr.InputError, match=r"line 1.*may be 1234 or 1.234"):
         read_decision(tmp_path / "decision")
 
 

@@ -6,7 +6,7 @@ import sys
 import pytest
 from launching import ROOT, run
 
-from pyomo_meanrisk.subproblems.parallel import resources
+from pyomo_meanrisk import _resources as resources
 from pyomo_meanrisk.subproblems.parallel.ranks import cores_of_rank
 
 V2 = {"/proc/self/cgroup": "0::/job/step"}

@@ -56,6 +56,15 @@ class FamilyBuilder:
             self._latest_group[key] = group
         self._group_of[index] = group
 
+    def discard(self, index: int) -> None:
+        """Forget the scenario `index`, if it is stored."""
+        self._group_of.pop(index, None)
+
+    def are_all_equal(self) -> bool:
+        """Return whether all stored scenarios have the same program."""
+        groups = set(self._group_of.values())
+        return len(groups) == 1 and groups.pop().are_all_equal()
+
     def families(self, indices: Sequence[int]) -> list[Family]:
         """Return the stored scenarios `indices` as families."""
         members_by_group = defaultdict(list)
@@ -98,6 +107,10 @@ class _Group:
         self._differences[index] = (changed, numbers[changed])
         self._integer = self._integer | program.integer
         return True
+
+    def are_all_equal(self) -> bool:
+        """Return whether no program differs from the first."""
+        return not any(len(changed) for changed, _ in self._differences.values())
 
     def family(self, members: list[int]) -> Family:
         """Return the family of the scenarios `members`."""

@@ -48,11 +48,12 @@ def are_alike(one: float, other: float) -> bool:
 def not_repeatable(name: str) -> InputError:
     """Return the error for a scenario whose two builds differ."""
     return InputError(
-        f"scenario_creator is not repeatable: it gave other numbers for scenario {name!r} when "
-        "that was built again. Under MPI each rank and each cylinder builds its own scenarios, so "
-        "they would solve different problems. The usual causes are one random stream for all "
-        "scenarios, a stream without a seed, and a seed from hash(name). Make each model depend "
-        "on its name alone: seed a generator with the scenario's number, as in "
+        "The model function or scenario_creator is not repeatable: it gave other numbers for "
+        f"scenario {name!r} when that was built again. Under MPI each rank and each cylinder "
+        "builds its own scenarios, so they would solve different problems. The usual causes are "
+        "one random stream for all scenarios, a stream without a seed, and a seed from "
+        "hash(name). Make each model depend on its argument alone: seed a generator with the "
+        "scenario's number, as in "
         "numpy.random.default_rng([seed, number]), or draw all data beforehand with a fixed seed."
     )
 

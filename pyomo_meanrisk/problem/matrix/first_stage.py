@@ -68,8 +68,8 @@ class FirstStage:
     box: Box
     #: Whether each variable is an integer in any of the scenarios.
     integer: Flags
-    #: The fingerprints of the scenarios that ranks have built with a ``scenario_creator``, by
-    #: scenario name. They show whether two ranks got the same numbers for a scenario.
+    #: The fingerprints of the scenarios that ranks have built as separate models, by scenario
+    #: name. They show whether two ranks got the same numbers for a scenario.
     fingerprints: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from pyomo.core.base.component_namer import index_repr
+from pyomo.core.base.component_namer import index_repr, name_repr
 
 
 class Labels(NamedTuple):
@@ -50,6 +50,8 @@ class Names(Sequence[str]):
     stems: tuple[str, ...]
     #: The last index of each name, or ``...`` for a component that is not indexed.
     indices: tuple[Any, ...]
+    #: Whether the `indices` are text already, as they stand in the names.
+    is_spelled: bool = False
 
     @classmethod
     def of(cls, components: Iterable[Any], known: dict[int, str]) -> "Names":
@@ -83,13 +85,29 @@ class Names(Sequence[str]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # An index may be any object, which need not pickle, nor print the same once copied.
-        printed = tuple(_PrintedIndex(_print_index(index)) for index in self.indices)
-        return Names, (self.stems, printed)
+        return Names, (self.stems, self.spelled().indices, True)
+
+    def spelled(self) -> "Names":
+        """Return the same names with their indices as text, so that they hold no user's object."""
+        if self.is_spelled:
+            return self
+        return Names(self.stems, tuple(_spell_indices(self.indices)), is_spelled=True)
 
     def printed(self) -> list[str]:
         """Return the names as Pyomo prints them. Some of those may be alike."""
-        pairs = zip(self.stems, self.indices, strict=True)
-        return [stem + _print_index(index) for stem, index in pairs]
+        pairs = zip(self.stems, self.spelled().indices, strict=True)
+        return [stem + index for stem, index in pairs]
+
+    def select(self, positions: Sequence[int]) -> "Names":
+        """Return the names at these positions."""
+        stems = tuple(self.stems[k] for k in positions)
+        indices = tuple(self.indices[k] for k in positions)
+        return Names(stems, indices, self.is_spelled)
+
+    def followed_by(self, others: "Names") -> "Names":
+        """Return these names, and then the `others`."""
+        indices = self.spelled().indices + others.spelled().indices
+        return Names(self.stems + others.stems, indices, is_spelled=True)
 
     @cached_property
     def _distinct(self) -> list[str]:
@@ -101,22 +119,25 @@ class Names(Sequence[str]):
         return tuple(map(local_names.__getitem__, self.stems))
 
 
-class _PrintedIndex(str):
-    """An index as it stands in a name, with its brackets."""
-
-    __slots__ = ()
-
-
 def _kinds_of(names: Sequence[str]) -> tuple[str, ...]:
     """Return the kinds of Pyomo components. Plain names, as in SMPS files, are their own kinds."""
     return names.kinds() if isinstance(names, Names) else tuple(names)
 
 
-def _print_index(index: Any) -> str:
-    """Return an index as it stands in a name, with its brackets."""
-    if index is ...:
-        return ""
-    return index if isinstance(index, _PrintedIndex) else index_repr(index)
+def _spell_indices(indices: Iterable[Any]) -> Iterator[str]:
+    """Yield each index as it stands in a name, with its brackets."""
+    # The indices of a model are made of few objects, so each one's text is kept under its id.
+    text_of: dict[int, str] = {}
+    for index in indices:
+        if index is ...:
+            yield ""
+        elif type(index) is tuple and len(index) > 1:
+            for part in index:
+                if id(part) not in text_of:
+                    text_of[id(part)] = name_repr(part)
+            yield "[" + ",".join([text_of[id(part)] for part in index]) + "]"
+        else:
+            yield index_repr(index)
 
 
 def repeated(names: Iterable[Any]) -> list[Any]:

@@ -120,6 +120,23 @@ class Program:
             row_upper=self.row_upper[kept],
         )
 
+    def reordered(self, columns: Sequence[int], rows: Sequence[int]) -> "Program":
+        """Return this program with its columns and its rows in these orders."""
+        column_order = np.array(columns, dtype=int)
+        row_order = np.array(rows, dtype=int)
+        matrix = self.matrix[row_order][:, column_order]
+        matrix.sort_indices()
+        return Program(
+            cost=self.cost[column_order],
+            matrix=matrix,
+            row_lower=self.row_lower[row_order],
+            row_upper=self.row_upper[row_order],
+            lower=self.lower[column_order],
+            upper=self.upper[column_order],
+            integer=self.integer[column_order],
+            offset=self.offset,
+        )
+
     def relaxed(self) -> "Program":
         """Return the LP relaxation, which has no integer variables and no indicator constraints."""
         return replace(self, integer=np.zeros(len(self.cost), dtype=bool), indicators=None)

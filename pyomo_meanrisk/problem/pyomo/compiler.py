@@ -12,7 +12,7 @@ not hashable, so sets and dicts hold their ids.
 """
 
 import math
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -55,6 +55,8 @@ _WRAPPER_FACTORS = {NegationExpression: -1, ExpressionData: 1, ScalarExpression:
 
 #: A linear expression: its variables, their coefficients, and a constant.
 _Terms = tuple[Sequence[Any], Sequence[float], float]
+#: The lower and the upper bound of a variable, which are None where it has none.
+_Bounds = tuple[float | None, float | None]
 #: The lower and the upper bound of a variable, and whether it is an integer.
 _Domain = tuple[float, float, bool]
 
@@ -101,12 +103,14 @@ def constraint_row(constraint: Any) -> Row:
 
 def constraint_rows(model: Any, skip: Container[int] = ()) -> list[Row]:
     """Read every active constraint of `model`, apart from those whose id is in `skip`."""
-    rows: list[Row] = []
+    return [constraint_row(each) for each in active_constraints(model) if id(each) not in skip]
+
+
+def active_constraints(model: Any) -> Iterator[Any]:
+    """Yield the active constraints of `model`, and refuse whatever else may restrict it."""
     for block in model.block_data_objects(active=True):
         _refuse_unsupported_components(block)
-        constraints = block.component_data_objects(pyo.Constraint, active=True, descend_into=False)
-        rows += [constraint_row(each) for each in constraints if id(each) not in skip]
-    return rows
+        yield from block.component_data_objects(pyo.Constraint, active=True, descend_into=False)
 
 
 def active_objective(model: Any) -> Any:
@@ -118,19 +122,42 @@ def active_objective(model: Any) -> Any:
     return objectives[0]
 
 
+def objective_sign(objective: Any) -> int:
+    """Return 1 for an objective that is minimized, and −1 for one that is maximized."""
+    return 1 if objective.sense == pyo.minimize else -1
+
+
+def nonlinear(component: Any) -> InputError:
+    """Return the error for a constraint or an objective that is not linear."""
+    return InputError(
+        f"{component.name} is nonlinear, and decomposition needs a linear model. "
+        "Linearize it, or give a model with a risk block to a nonlinear solver."
+    )
+
+
+def _stated_bounds(variable: Any) -> _Bounds:
+    return variable.bounds
+
+
 class Assembler:
     """Lays rows of one model out as scenario programs, with the first stage in front.
 
     Second-stage columns keep the order of the model's `variables`, so that it does not depend on
-    which coefficients happen to be zero.
+    which coefficients happen to be zero. `bounds_of` reads the bounds of a variable.
     """
 
-    def __init__(self, variables: Iterable[Any], first_stage: Sequence[Any]) -> None:
+    def __init__(
+        self,
+        variables: Iterable[Any],
+        first_stage: Sequence[Any],
+        bounds_of: Callable[[Any], _Bounds] = _stated_bounds,
+    ) -> None:
+        self._bounds_of = bounds_of
         self._first_stage = first_stage
         self._first_stage_ids = {id(variable) for variable in first_stage}
         #: Each variable's position in the model, by its id.
         self._position = {id(variable): k for k, variable in enumerate(variables)}
-        self._first_stage_domains = [_domain(variable) for variable in first_stage]
+        self._first_stage_domains = [_domain(variable, bounds_of) for variable in first_stage]
         #: The cache of `_recourse_domain`.
         self._domains: dict[tuple[int, int, int], _Domain] = {}
 
@@ -176,7 +203,7 @@ class Assembler:
         key = (id(variable._domain), id(variable._lb), id(variable._ub))
         domain = self._domains.get(key)
         if domain is None:
-            domain = self._domains[key] = _domain(variable)
+            domain = self._domains[key] = _domain(variable, self._bounds_of)
         return domain
 
 
@@ -234,10 +261,7 @@ def _read_with_pyomo(component: Any, expression: Any) -> _Terms:
     except ValueError as error:
         raise InputError(f"{component.name} cannot be evaluated: {error}") from None
     if repn.nonlinear_expr is not None:
-        raise InputError(
-            f"{component.name} is nonlinear, and decomposition needs a linear model. "
-            "Linearize it, or give a model with a risk block to a nonlinear solver."
-        )
+        raise nonlinear(component)
     return repn.linear_vars, repn.linear_coefs, repn.constant
 
 
@@ -252,7 +276,7 @@ def _matrix(rows: Sequence[Row], column_of: dict[int, int]) -> sparse.csr_array:
     return matrix
 
 
-def _domain(variable: Any) -> _Domain:
+def _domain(variable: Any, bounds_of: Callable[[Any], _Bounds]) -> _Domain:
     """Return a variable's bounds and integrality. A fixed one has its value as both bounds."""
     if variable.fixed:
         if variable.value is None:
@@ -263,7 +287,7 @@ def _domain(variable: Any) -> _Domain:
         raise InputError(
             f"{variable.name} must be continuous or integer, not in {variable.domain}."
         )
-    lower, upper = variable.bounds
+    lower, upper = bounds_of(variable)
     if lower is None:
         lower = -math.inf
     if upper is None:

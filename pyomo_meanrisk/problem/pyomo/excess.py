@@ -15,7 +15,7 @@ from pyomo.common.modeling import unique_component_name
 
 from pyomo_meanrisk.measures import AboveTarget, ExpectedExcess, formula_of
 
-from .compiler import active_objective
+from .compiler import active_objective, objective_sign
 
 
 def expected_excess_creator(
@@ -100,7 +100,7 @@ def reweigh(model: Any, targets: Sequence[AboveTarget]) -> Any:
     ``slope`` is a mutable parameter that starts at 1, and ``v[k]`` is the excess over target k.
     """
     objective = active_objective(model)
-    sign = 1 if objective.sense == pyo.minimize else -1
+    sign = objective_sign(objective)
     block = pyo.Block(concrete=True)
     model.add_component(unique_component_name(model, "meanrisk"), block)
     block.outcome = pyo.Expression(expr=objective.expr)

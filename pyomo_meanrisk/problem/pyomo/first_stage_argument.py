@@ -12,7 +12,8 @@ import pyomo.environ as pyo
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
-from pyomo_meanrisk._common import InputError
+from pyomo_meanrisk._common import InputError, nearest
+from pyomo_meanrisk.problem.matrix.labels import Names
 
 #: A component's name, whose indices may hold the commas and spaces that otherwise end it.
 _NAME_IN_LIST = re.compile(r"[^\s,\[\]]+(?:\[[^\]]*\][^\s,\[\]]*)*")
@@ -67,14 +68,40 @@ def _components_named(model: Any, text: str) -> Any:
     for name in names:
         component = _find_component(model, name)
         if component is None:
-            raise InputError(f"first_stage names {name!r}, which is not in the model.")
+            hint = nearest(name, _valid_names(model, name))
+            raise InputError(f"first_stage names {name!r}, which is not in the model.{hint}")
         components.append(component)
     return components
 
 
 def _find_component(model: Any, name: str) -> Any:
-    """Return the component with this name, or None."""
+    """Return the component with this name, or the variables that match its ``*``, or None."""
     try:
-        return model.find_component(name)
+        component = model.find_component(name)
     except (AssertionError, OSError):  # How Pyomo says that this is not the name of one component.
-        return None
+        component = None
+    if component is None:
+        # Pyomo cannot look up an index that is an object, such as a node of a network.
+        return _members_by_name(model, name).get(name)
+    is_slice = component.parent_block() is None and component.is_reference()
+    if is_slice:
+        return list(component.values()) or None
+    return component
+
+
+def _members_by_name(model: Any, name: str) -> dict[str, Any]:
+    """Return by name the members of every Var whose name begins as `name` does before any index."""
+    start = name.partition("[")[0]
+    members = [
+        member
+        for component in model.component_objects(pyo.Var)
+        if component.name.partition("[")[0] == start
+        for member in component.values()
+    ]
+    return dict(zip(Names.of(members, {}), members, strict=True))
+
+
+def _valid_names(model: Any, wrong_name: str) -> list[str]:
+    """Return the names that may have been meant: of all Vars, and of the members of a named one."""
+    components = [component.name for component in model.component_objects(pyo.Var)]
+    return [*components, *_members_by_name(model, wrong_name)]

@@ -1,140 +1,122 @@
-"""Read the Pyomo model of one scenario, in mpi-sppy's convention, into a `Program`.
+"""Read the Pyomo model of one scenario into a `Program`, and keep its numbers and names."""
 
-By that convention ``model._mpisppy_node_list`` holds the nodes of the scenario tree, of which a
-two-stage model has only the root. The root lists the first-stage ("nonanticipative") variables.
-``model._mpisppy_probability`` is the scenario's probability, or "uniform".
-"""
-
-import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.block import BlockData
 
-from pyomo_meanrisk._common import InputError, finite_number
+from pyomo_meanrisk._common import Floats
 from pyomo_meanrisk.problem.matrix.family import Family
 from pyomo_meanrisk.problem.matrix.fingerprints import fingerprints_of
-from pyomo_meanrisk.problem.matrix.labels import Names
+from pyomo_meanrisk.problem.matrix.labels import Labels, Names, told_apart
 from pyomo_meanrisk.problem.matrix.program import Program
-from pyomo_meanrisk.problem.source import FirstStageNames, check_first_stage_names
+from pyomo_meanrisk.problem.source import FirstStageNames
 
 from . import compiler
 
 
-class CompiledScenario(NamedTuple):
+class ScenarioNames(NamedTuple):
+    """The names of one scenario, from which its `Labels` are made on request."""
+
+    recourse: Names
+    rows: Names
+    #: The second-stage variables that the user has fixed, and their values. They have no column.
+    fixed: Names
+    fixed_values: Floats
+
+    def spelled(self) -> "ScenarioNames":
+        """Return the same names as text, so that they hold no object of the model."""
+        return ScenarioNames(
+            self.recourse.spelled(), self.rows.spelled(), self.fixed.spelled(), self.fixed_values
+        )
+
+    def labels(self, first_stage: Sequence[str]) -> Labels:
+        """Return the scenario's labels, given the names of the first stage."""
+        values_by_name = {}
+        if self.fixed:
+            # A fixed variable may print like one that is free.
+            all_names = told_apart([*self.recourse.printed(), *self.fixed.printed()])
+            fixed_names = all_names[len(self.recourse) :]
+            values_by_name = dict(zip(fixed_names, self.fixed_values.tolist(), strict=True))
+        return Labels(first_stage, self.recourse, self.rows, values_by_name)
+
+
+class ScenarioRecord(NamedTuple):
+    """All that is kept of a scenario when its model is dropped."""
+
+    program: Program
+    #: The probability that the model states, or NaN if it states none.
+    probability: float
+    #: The names of the program's leading columns.
+    first_stage: FirstStageNames
+    names: ScenarioNames
+    #: The names of the ConstraintLists that any of the rows are in.
+    row_lists: frozenset[str]
+
+    def fingerprint(self) -> float:
+        """Return a number that is the same for two builds only if they have the same data."""
+        family = Family.only(self.program)
+        stated = np.array([self.probability])
+        return float(fingerprints_of(family, len(self.first_stage.names), stated)[0])
+
+
+class CompiledModel(NamedTuple):
     """One scenario's model as numbers, with the components that the numbers stand for."""
 
     #: The model, which is kept because components know their names only while it lives.
     model: Any
     program: Program
-    #: The probability that the model states, or NaN if it states none.
-    probability: float
     #: The variables of the program's leading columns.
     first_stage: list[Any]
     #: The variables of the other columns.
     recourse: list[Any]
     #: The constraints of the program's rows.
     constraints: list[Any]
-    #: The fixed variables that are not in the first stage. They have no column.
+    #: The fixed variables that are not in the first stage.
     fixed: list[Any]
 
-    def fingerprint(self) -> float:
-        """Return a number that is the same for two builds only if they have the same data."""
-        family = Family.only(self.program)
-        stated = np.array([self.probability])
-        return float(fingerprints_of(family, len(self.first_stage), stated)[0])
+    def record(self, first_stage: FirstStageNames, probability: float) -> ScenarioRecord:
+        """Return what is kept of the scenario, given the names of its first stage."""
+        known_stems: dict[int, str] = {}
+        names = ScenarioNames(
+            recourse=Names.of(self.recourse, known_stems),
+            rows=Names.of(self.constraints, known_stems),
+            fixed=Names.of(self.fixed, known_stems),
+            fixed_values=np.array([variable.value for variable in self.fixed], float),
+        )
+        one_member = dict(zip(names.rows.stems, self.constraints, strict=True))
+        row_lists = frozenset(
+            stem
+            for stem, member in one_member.items()
+            if isinstance(member.parent_component(), pyo.ConstraintList)
+        )
+        return ScenarioRecord(self.program, probability, first_stage, names, row_lists)
 
 
-class DeclaredFirstStage(NamedTuple):
-    """The first stage as one model declares it."""
-
-    #: The variables by name: first the ordinary ones, and then the supplementary ones.
-    variables: dict[str, Any]
-    #: How many of the variables are ordinary ones.
-    ordinary_count: int
-    #: 1 if the model minimizes, and −1 if it maximizes.
-    sign: int
-
-    def names(self) -> FirstStageNames:
-        """Return the names and the sense that this model would set for the other scenarios."""
-        names = tuple(self.variables)
-        return FirstStageNames(names, self.sign, supplementary=names[self.ordinary_count :])
-
-
-def read_scenario(model: Any, match: Callable[[DeclaredFirstStage], list[Any]]) -> CompiledScenario:
-    """Compile one scenario's model.
-
-    `match` returns the model's first-stage variables in the order that all scenarios use.
-    """
-    root = _root_node(model)
+def compile_model(model: Any, first_stage: list[Any]) -> CompiledModel:
+    """Compile one scenario's model, with the variables `first_stage` in its leading columns."""
     objective = compiler.active_objective(model)
-    sign = 1 if objective.sense == pyo.minimize else -1
-    first_stage = match(_declared_first_stage(root, sign))
-
     cost = compiler.linear_row(objective, objective.expr)
     rows = compiler.constraint_rows(model)
     variables = list(model.component_data_objects(pyo.Var))
     assembler = compiler.Assembler(variables, first_stage)
     recourse = assembler.recourse([cost, *rows])
+    return CompiledModel(
+        model=model,
+        program=assembler.program(cost, rows, recourse, compiler.objective_sign(objective)),
+        first_stage=first_stage,
+        recourse=recourse,
+        constraints=[row.component for row in rows],
+        fixed=fixed_recourse(variables, first_stage),
+    )
 
+
+def fixed_recourse(variables: list[Any], first_stage: list[Any]) -> list[Any]:
+    """Return those of a model's `variables` that are fixed, and are not in the first stage."""
     first_stage_ids = set(map(id, first_stage))
-    fixed = [
+    return [
         variable
         for variable in variables
         if variable.fixed and variable.value is not None and id(variable) not in first_stage_ids
     ]
-    return CompiledScenario(
-        model=model,
-        probability=_stated_probability(model),
-        program=assembler.program(cost, rows, recourse, sign),
-        first_stage=first_stage,
-        recourse=recourse,
-        constraints=[row.component for row in rows],
-        fixed=fixed,
-    )
-
-
-def _root_node(model: Any) -> Any:
-    """Return the root of a model's scenario tree, and refuse all but a two-stage model."""
-    if not isinstance(model, BlockData) or not model.is_constructed():
-        raise InputError(
-            f"scenario_creator must return a concrete Pyomo model, got {type(model).__name__}."
-        )
-    nodes = getattr(model, "_mpisppy_node_list", None)
-    if not nodes:
-        raise InputError(
-            "The model has no _mpisppy_node_list, so its first stage is unknown. "
-            "Call mpisppy.utils.sputils.attach_root_node in scenario_creator, or for a PySP deck "
-            "take the scenario_creator of mpisppy.utils.pysp_model.PySPModel."
-        )
-    if len(nodes) > 1:
-        raise InputError(
-            f"The model is multistage: its _mpisppy_node_list has the node {nodes[1].name!r} "
-            "after the root. Only two-stage models can be decomposed. For more stages, nest risk "
-            "blocks in one model, one block per node, and give that to a MILP solver."
-        )
-    return nodes[0]
-
-
-def _declared_first_stage(root: Any, sign: int) -> DeclaredFirstStage:
-    """Return the variables that a root node lists. One that is listed twice counts once."""
-    ordinary = {id(variable): variable for variable in root.nonant_vardata_list}
-    supplementary = {id(variable): variable for variable in root.nonant_ef_suppl_vardata_list}
-    variables = (ordinary | supplementary).values()
-    names = Names.of(variables, {}).printed()
-    by_name = dict(zip(names, variables, strict=True))
-    if len(by_name) < len(names):
-        check_first_stage_names(names)
-    return DeclaredFirstStage(by_name, len(ordinary), sign)
-
-
-def _stated_probability(model: Any) -> float:
-    """Return the probability that a model states, or NaN if it states none."""
-    stated = getattr(model, "_mpisppy_probability", None)
-    if stated is None or (isinstance(stated, str) and stated == "uniform"):
-        return math.nan
-    if not isinstance(stated, str):
-        stated = pyo.value(stated, exception=False)
-    return finite_number("Its probability", stated)

@@ -58,7 +58,7 @@ class MergeAndScale(Task[MergedScenarios, list[MergedScenarios]]):
     def run(self, context: RankContext) -> MergedScenarios:
         """Turn this rank's families from phase 1 into scaled ones, and report on their costs."""
         # The source would otherwise build every scenario of every rank to learn these two.
-        context.source.survey = (self.first_stage, self.probabilities)
+        context.source.set_survey(self.first_stage, self.probabilities)
 
         staging = staging_of(context)
         merged = np.full(len(self.probabilities), -1)

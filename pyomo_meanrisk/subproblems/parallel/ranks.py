@@ -26,9 +26,9 @@ import numpy as np
 
 from pyomo_meanrisk._common import InputError, ScenarioError, printable
 from pyomo_meanrisk._launch import world
+from pyomo_meanrisk._resources import cpu_quotas
 
 from .clock import Clock, Stopped
-from .resources import cpu_quotas
 
 Value = TypeVar("Value")
 

@@ -3,8 +3,6 @@
 Two things make this more than the `csv` module does. Pyomo's names have commas, as in ``x[1,2]``,
 and mpi-sppy does not quote them. And a spreadsheet runs a cell that begins like a formula, so such
 a name is written with an apostrophe in front.
-
-Where an argument `separator` is None, each line shows its own: a tab, a semicolon or a comma.
 """
 
 import csv
@@ -42,52 +40,44 @@ def as_unquoted_cell(name: str) -> str:
 
 def separator_of(line: str) -> str:
     """Return the separator that a line uses: a tab or a semicolon if it has one, else a comma."""
-    outside_names = _QUOTED_OR_INDEX.sub("", line)
+    outside_names = _QUOTED_OR_INDEX.sub("", line).strip("\t")
     for separator in ("\t", ";"):
         if separator in outside_names:
             return separator
     return ","
 
 
-def split_cells(line: str, separator: str | None) -> list[str]:
+def split_cells(line: str, separator: str) -> list[str]:
     """Return the cells of a line. A separator within the brackets of an index does not count.
 
-    >>> split_cells("x[1,2], 5", None)
+    >>> split_cells("x[1,2], 5", ",")
     ['x[1,2]', '5']
     """
-    separator = separator or separator_of(line)
-    pieces = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    if '"' in line:
+        pieces = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        pieces = line.split(separator)
+    if "[" in line:
+        pieces = _with_whole_indices(pieces, separator)
+    return [piece.strip() for piece in pieces]
+
+
+def _with_whole_indices(pieces: list[str], separator: str) -> list[str]:
+    """Join the pieces into which the separator has cut a name such as ``x[1,2]``."""
     cells: list[str] = []
-    for piece in pieces:
-        is_within_index = bool(cells) and cells[-1].count("[") > cells[-1].count("]")
-        if is_within_index:
-            cells[-1] += separator + piece
-        else:
-            cells.append(piece)
-    return [cell.strip() for cell in cells]
+    start = 0
+    while start < len(pieces):
+        end = _end_of_name(pieces, start)
+        cells.append(separator.join(pieces[start:end]))
+        start = end
+    return cells
 
 
-def filled_cells(line: str, separator: str | None) -> list[str]:
-    """Return the cells of a line that are not empty, or one empty cell if all are."""
-    return [cell for cell in split_cells(line, separator) if cell] or [""]
-
-
-def name_and_value(line: str, separator: str | None) -> tuple[str, str]:
-    """Return the two cells of a line. If it has not just two, return no name and its last cell."""
-    line = line.strip().strip(",;\t " + (separator or ""))
-    separator = separator or separator_of(line)
-    # mpi-sppy does not quote names such as x[1,2], so the value follows the last separator.
-    has_quotes = line.startswith('"') or line.endswith('"')
-    cells = split_cells(line, separator) if has_quotes else line.rsplit(separator, 1)
-    if len(cells) != 2:
-        return "", cells[-1]
-    return cells[0].strip(), cells[1].strip()
-
-
-def is_number(cell: str) -> bool:
-    """Return whether Python reads a cell as a float."""
-    try:
-        float(cell)
-    except ValueError:
-        return False
-    return True
+def _end_of_name(pieces: list[str], start: int) -> int:
+    """Return where the cell that begins at `start` ends. A bracket that never closes is text."""
+    open_brackets = 0
+    for k in range(start, len(pieces)):
+        open_brackets += pieces[k].count("[") - pieces[k].count("]")
+        if open_brackets <= 0:
+            return k + 1
+    return start + 1
