@@ -200,3 +200,19 @@ def test_a_rare_worst_case_gets_its_cuts():
     )
     result = mr.solve(problem_of(fill, p), measure, "lshaped")
     assert (result.status, result.objective) == ("optimal", pytest.approx(optimum, rel=2e-4))
+
+
+def test_a_tail_with_a_tiny_weight_is_no_ray():
+    """Each scenario's excess then costs less than HiGHS's tolerance, and the threshold more."""
+
+    def build(demand):
+        m = pyo.ConcreteModel()
+        m.now, m.later = pyo.Var(within=pyo.Binary), pyo.Var(within=pyo.NonNegativeIntegers)
+        m.meet = pyo.Constraint(expr=100 * m.now + m.later >= demand)
+        m.cost = pyo.Objective(expr=150 * m.now + 4 * m.later)
+        return m
+
+    problem = mr.Problem.from_deterministic(build, range(1, 201), "now")
+    for weight in (1e-5, 1e-6, 1e-7):
+        result = mr.solve(problem, mr.CVaR(weight, 0.9), "extensive")
+        assert (result.status, result.mean) == ("optimal", pytest.approx(150 + 4 * 5050 / 200))

@@ -206,12 +206,13 @@ def _checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def _settings_for(request: Request) -> dict[str, Any]:
     """Return the options for a background solve, a second attempt or a small MILP."""
-    if request.monitor is not None:
-        if request.gap < _TINY_GAP:
-            return {"mip_feasibility_tolerance": _TIGHT_FEASIBILITY_TOLERANCE}
-        return {}
+    settings: dict[str, Any] = {}
     if request.cautious:
-        return {"presolve": "off"}
+        settings["presolve"] = "off"
+    if request.monitor is not None and request.gap < _TINY_GAP:
+        settings["mip_feasibility_tolerance"] = _TIGHT_FEASIBILITY_TOLERANCE
+    if request.cautious or request.monitor is not None:
+        return settings
     node_limit = request.node_limit or math.inf
     uses_sub_mips = node_limit > _MOST_NODES_WITHOUT_SUB_MIPS
     return {

@@ -125,6 +125,10 @@ class Solver(ABC):
             second = self.attempt(program, retry)
             values = solution.values if second.values is None else second.values
             solution = second._replace(bound=max(solution.bound, second.bound), values=values)
+        elif solution.unbounded and is_background_solve and seconds_left > 0:
+            # Presolve takes tiny costs for 0, such as those of a tail with a small weight, and
+            # then finds a ray that is none.
+            solution = self.attempt(program, replace(request, cautious=True, seconds=seconds_left))
 
         if solution.unbounded:
             return self._decide_unbounded_or_infeasible(program)
