@@ -3,7 +3,7 @@
 Both use one set that spans the families of problems, and takes about a quarter of an hour. Each
 problem has a gap that is reached well within the time limit, so that times can be compared.
 
-A primal heuristic seldom shortens a proof. So a second set has problems that a short time limit
+A primal heuristic seldom shortens a proof. So a second set has problems that the time limit
 ends, and there the decisions are compared.
 """
 
@@ -19,7 +19,7 @@ from trial import RISK_NEUTRAL, Record, Trial
 
 _SECONDS = 120
 #: The time limit for problems on which decisions are compared.
-_SHORT_SECONDS = 15
+_SHORT_SECONDS = 60
 #: A step that took less than this share of a run's worker seconds cannot have mattered in it.
 _NEGLIGIBLE_SHARE = 0.005
 #: The parts that are not steps, each with a test of whether it can have run.
@@ -63,20 +63,14 @@ def quarter_hour_set(instances: Path, collections: Path, models: Path) -> list[T
 
 
 def unfinished_set(instances: Path, collections: Path, models: Path) -> list[Trial]:
-    """Return trials that end at their time limit, some of them under a tight limit on risk."""
+    """Return trials that end at their time limit, one of them under a tight limit on risk."""
     networks = models / "netdes" / "data"
-    network = Trial(str(networks / "network-30-30-H-01.dat"))
-    dcap = Trial(str(instances / "dcap233_200"))
     trials = [
-        network,
-        Trial(str(networks / "network-50-10-L-01.dat")),
-        Trial(str(networks / "network-50-30-H-01.dat")),
+        Trial(str(networks / "network-30-30-H-02.dat"), measure=RISK_NEUTRAL),
+        Trial(str(networks / "network-50-10-L-02.dat")),
         Trial(str(collections / "semi" / "semi-2-2.sto")),
-        Trial(str(instances / "sizes10")),
-        Trial(str(instances / "dcap332_200")),
         Trial("batch_plant:30:0"),
-        replace(dcap, measure=RISK_NEUTRAL, limit=("CVaR", 1, 0.9, 2957)),
-        replace(network, measure=RISK_NEUTRAL, limit=("CVaR", 1, 0.9, 196_000)),
+        Trial(str(instances / "dcap233_200"), measure=RISK_NEUTRAL, limit=("CVaR", 1, 0.9, 2957)),
     ]
     return [replace(trial, time_limit=_SHORT_SECONDS) for trial in trials]
 

@@ -17,7 +17,6 @@ SWITCHES = (
     "limit_search",
     "local_master",
     "polishing",
-    "refining",
     "mir_cuts",
     "fractional_cuts",
     "initial_cuts",

@@ -22,7 +22,6 @@ from .local_master import local_master
 from .mir_cuts import mir_cuts
 from .neighbourhood_search import neighbourhood_search
 from .polishing import polishing
-from .refining import refining
 from .rounding import rounding
 from .slope_scaling import slope_scaling
 
@@ -60,7 +59,6 @@ HEURISTICS = [
     Heuristic("slope_scaling", slope_scaling),
     Heuristic("consensus_fixing", consensus_fixing, piece_seconds=_MILP_PIECE_SECONDS),
     Heuristic("polishing", polishing, runs_if_listable=True),
-    Heuristic("refining", refining, runs_if_listable=True),
     Heuristic("neighbourhood_search", neighbourhood_search, piece_seconds=_MILP_PIECE_SECONDS),
     Heuristic("local_master", local_master, piece_seconds=_MILP_PIECE_SECONDS),
     Heuristic("limit_search", limit_search),

@@ -34,8 +34,8 @@ class Evaluation:
     recourse: dict[int, Floats | None] = field(default_factory=dict)
     #: Whether the scenarios' LP relaxations have been solved at this decision.
     relaxed: bool = False
-    #: The node limit with which the MILP of every open scenario has been solved; 0 if none.
-    nodes: int = 0
+    #: Whether the MILP of every open scenario has been solved, at least up to a node limit.
+    has_had_milps: bool = False
     #: Whether the continuous variables have been optimized with the integer ones fixed.
     polished: bool = False
     #: An upper bound on the magnitudes of the second-stage values behind `upper`.

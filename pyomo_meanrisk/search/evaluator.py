@@ -42,8 +42,6 @@ _DECISIONS_WITH_RECOURSE = 3
 
 #: The node limit of the quick round: small, so that a hard scenario does not hold up the others.
 _QUICK_NODES = 200
-#: The node limit of a refinement: large, but finite, since only a heuristic asks for one.
-_REFINEMENT_NODES = 20_000
 
 
 class Evaluator:
@@ -154,12 +152,8 @@ class Evaluator:
         def solve_milps(node_limit: int | None) -> Iterator[None]:
             progress.offer(evaluation)
             yield from self._solve_open_scenarios(evaluation, node_limit, is_hopeless)
-            if is_hopeless():
-                evaluation.nodes = 0  # Some scenarios may have been skipped.
-            elif node_limit is None:
-                evaluation.nodes = _REFINEMENT_NODES  # A refinement could add nothing.
-            else:
-                evaluation.nodes = node_limit
+            # If the decision has been given up, some scenarios may have been skipped.
+            evaluation.has_had_milps = not is_hopeless()
 
         self._adopt(evaluation)
         if not self._pool.uses_highs:
@@ -168,7 +162,7 @@ class Evaluator:
             if not evaluation.relaxed and not is_hopeless():
                 target = objective.cutoff(progress.incumbent) if unless_hopeless else math.inf
                 self.relax(evaluation.x, objective, target)
-            if evaluation.nodes == 0 and not is_hopeless():
+            if not evaluation.has_had_milps and not is_hopeless():
                 yield from solve_milps(_QUICK_NODES)
             if exactly and not is_hopeless():
                 yield from solve_milps(node_limit=None)
@@ -176,25 +170,6 @@ class Evaluator:
             # Even if the clock has stopped, the feasible costs found so far may be the best.
             progress.offer(evaluation)
         self._forget_old_recourse(incumbent=progress.best)
-
-    def refinable(self) -> list[Evaluation]:
-        """Return the evaluations that have had the quick round, and still have open scenarios."""
-        return [
-            evaluation
-            for evaluation in self.known()
-            if 0 < evaluation.nodes < _REFINEMENT_NODES and evaluation.open.any()
-        ]
-
-    def refine_in_batches(self, evaluation: Evaluation, progress: Progress) -> Iterator[None]:
-        """Solve a decision's open scenarios with a large node limit.
-
-        After each batch, offer the decision to `progress` and yield.
-        """
-        evaluation.nodes = _REFINEMENT_NODES
-        batches = self._solve_open_scenarios(evaluation, _REFINEMENT_NODES, gives_up=lambda: False)
-        for _ in batches:
-            progress.offer(evaluation)
-            yield None
 
     def _feasible_costs(self, x: Floats) -> Floats | float:
         """Return the finite costs of the recourse that is known at `x`, and +inf elsewhere."""

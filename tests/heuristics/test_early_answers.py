@@ -1,4 +1,4 @@
-"""The opening and each heuristic by itself, on a network whose best design is known."""
+"""The initialization and each heuristic by itself, on a network whose best design is known."""
 
 import itertools
 
@@ -15,7 +15,6 @@ from pyomo_meanrisk.heuristics.repair import repair_and_offer
 from pyomo_meanrisk.measures import formula_of
 from pyomo_meanrisk.scheduling.scheduler import Scheduler
 from pyomo_meanrisk.scheduling.steps import Step
-from pyomo_meanrisk.search import evaluator
 from pyomo_meanrisk.search.proposals import Proposals
 from pyomo_meanrisk.solving.options import Options
 from pyomo_meanrisk.solving.run import running
@@ -71,7 +70,7 @@ def propose_both_designs(search):
     search.cache.proposals = Proposals(np.array(x), np.full(len(x), 1 / len(x)))
 
 
-def test_the_opening_bounds_each_scenario_by_its_own_lp(search):
+def test_the_initialization_bounds_each_scenario_by_its_own_lp(search):
     assert search.progress.bound == pytest.approx(10 / 10)
 
 
@@ -84,18 +83,18 @@ def test_rounding_is_no_worse_than_covering(search):
     assert run(search, registry.rounding) <= STRAIGHT + 1e-6
 
 
-def test_a_decision_that_strands_scenarios_is_repaired(search):
+def test_a_decision_with_infeasible_recourse_is_repaired(search):
     list(repair_and_offer(search, np.zeros(len(search.objective.outside))))
     assert SHARED <= search.progress.incumbent <= STRAIGHT + SHARED
 
 
-def test_consolidation_finds_what_scenarios_can_share(search):
+def test_slope_scaling_finds_what_scenarios_can_share(search):
     propose_both_designs(search)
     assert run(search, registry.slope_scaling) == pytest.approx(SHARED)
 
 
 @pytest.mark.parametrize("largest", [10**6, 100])
-def test_agreement_solves_what_the_proposals_leave_open(search, largest, monkeypatch):
+def test_consensus_fixing_solves_what_the_proposals_leave_open(search, largest, monkeypatch):
     monkeypatch.setattr(sub_mip, "_MOST_NONZEROS", largest)
     found = run(search, registry.consensus_fixing, until=lambda: search.progress.best is not None)
     assert found == pytest.approx(STRAIGHT) if largest > 100 else found <= STRAIGHT + SHARED
@@ -112,7 +111,7 @@ def test_tee_says_what_each_step_cost_and_found(capsys):
     assert [line.split()[0] for line in table.splitlines()[1:3]] == ["initialization", "rounding"]
 
 
-def test_strengthening_asks_for_whole_pipes_and_keeps_every_design(search):
+def test_mir_cuts_ask_for_whole_pipes_and_keep_every_design(search):
     search.evaluate(covering(search, search.cache.proposals))
     run(search, registry.mir_cuts)
     cuts, names = np.array(search.evaluator.cuts.mir_cuts), search.pool.first_stage.names
@@ -125,7 +124,7 @@ def test_strengthening_asks_for_whole_pipes_and_keeps_every_design(search):
     assert prices @ search.cache.proposals.x[-1] > SHARED / 2
 
 
-def test_strengthening_is_skipped_where_the_first_stage_explains_little_of_the_gap(search):
+def test_mir_cuts_are_skipped_where_the_first_stage_explains_little_of_the_gap(search):
     search.cache.start = covering(search, search.cache.proposals)
     search.evaluate(search.cache.start)
     run(search, registry.mir_cuts)
@@ -154,39 +153,12 @@ def crates(size):
     return m
 
 
-def test_a_decision_with_no_whole_recourse_is_repaired():
+def test_a_decision_with_no_integer_recourse_is_repaired():
     with running(mr.Problem.from_scenario_creator(crates, [6, 3]), Options()) as opened:
         search = opened.begin(formula_of(mr.Expectation()))
         initialize(search)
         list(repair_and_offer(search, np.array([11.0])))
         assert search.progress.incumbent == 12
-
-
-def test_refining_closes_what_quick_pricing_has_left_open(monkeypatch):
-    monkeypatch.setattr(evaluator, "_QUICK_NODES", 1)
-    rng = np.random.default_rng(1)
-    sizes, values = rng.integers(20, 99, (4, 22)), rng.integers(20, 99, 22)
-
-    def knapsack(_name):
-        m = pyo.ConcreteModel()
-        m.x, m.y = pyo.Var(within=pyo.Binary), pyo.Var(range(22), within=pyo.Binary)
-        m.fits = pyo.Constraint(
-            range(4), rule=lambda m, i: sum(sizes[i, k] * m.y[k] for k in m.y) <= 600
-        )
-        m.cost = pyo.Objective(
-            expr=m.x - sum((values[k] / 9 + sizes[:, k].sum()) * m.y[k] for k in m.y)
-        )
-        attach_root_node(m, 0, [m.x])
-        return m
-
-    pyo.SolverFactory("scip_direct").solve(m := knapsack(""))
-    with running(mr.Problem.from_scenario_creator(knapsack, ["a"]), Options()) as opened:
-        search = opened.begin(formula_of(mr.Expectation()))
-        initialize(search)
-        list(search.try_decision(np.zeros(1)))
-        assert search.progress.best.open.all()
-        found = run(search, registry.refining, until=lambda: not search.progress.best.open.any())
-        assert search.objective.to_user(found) == pytest.approx(pyo.value(m.cost))
 
 
 def test_each_heuristic_has_a_switch(search, monkeypatch):

@@ -74,12 +74,12 @@ def test_the_center_box_and_the_boxes_around_it_lose_no_decision(monkeypatch):
     assert carved
 
 
-def test_no_scenario_is_priced_twice_and_equal_ones_once(monkeypatch):
-    calls, price = [], EvaluateScenarios.run
+def test_no_scenario_is_evaluated_twice_and_equal_ones_once(monkeypatch):
+    calls, evaluate = [], EvaluateScenarios.run
 
-    def counting(task, share):
+    def counting(task, context):
         calls.extend((task.x.tobytes(), j) for j in np.flatnonzero(task.chosen))
-        return price(task, share)
+        return evaluate(task, context)
 
     monkeypatch.setattr(EvaluateScenarios, "run", counting)
     problem = mr.Problem.from_scenario_creator(
