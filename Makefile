@@ -33,5 +33,5 @@ $(VENV)/.installed: setup.cfg
 	touch $@
 
 $(VENV)/.installed-test: $(VENV)/.installed
-	$(BIN)/python -m pip install -q -e ".[mpich,test]"
+	$(BIN)/python -m pip install -q -e ".[mpich,test]" -r examples/requirements.txt
 	touch $@

@@ -1,7 +1,13 @@
 """The manual's code runs, and prints what the manual says."""
 
+import json
+import os
 import re
 import shlex
+import shutil
+import sys
+from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 from launching import ROOT, mpiexec, run
@@ -20,6 +26,7 @@ def blocks(page):
 
 GUIDES = [
     "tutorial",
+    "deterministic",
     "measures",
     "blocks",
     "models",
@@ -40,6 +47,8 @@ def test_a_page_runs(page, tmp_path, monkeypatch, capsys):
     for language, code in blocks(f"docs/{page}.md"):
         if language == "text":
             assert printed.endswith(code)
+        elif language == "none":
+            (tmp_path / "outages.csv").write_text(code)
         elif language == "sh":
             for words in map(shlex.split, code.splitlines()):
                 if words[0] == "mpiexec":
@@ -85,6 +94,33 @@ def test_every_public_name_is_in_the_reference():
     assert [
         name for name in mr.__all__ if not re.search(rf":: pyomo_meanrisk.{name}\b", text)
     ] == []
+
+
+def test_the_tutorials_files_are_among_the_examples():
+    (_, model), (_, table), *_ = blocks("docs/tutorial.md")
+    assert (ROOT / "examples" / "cold_store.py").read_text().endswith(model.partition("\n")[2])
+    assert (ROOT / "examples" / "outages.csv").read_text() == table
+
+
+def test_the_readmes_commands_run(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    commands = re.findall(r"^pyomo-meanrisk (.*)", (ROOT / "README.md").read_text("utf-8"), re.M)
+    assert [main(shlex.split(command)) for command in commands] == [0, 0]
+
+
+def test_the_notebook_runs_and_solph_reads_the_solution(tmp_path):
+    if not os.environ.get("CI") and not all(map(find_spec, ["nbclient", "oemof"])):
+        pytest.skip("examples/requirements.txt is not installed")
+    notebook = shutil.copy(ROOT / "examples" / "solph_weather_years.ipynb", tmp_path)
+    ended = run("jupyter", "execute", "--inplace", notebook, cwd=tmp_path, MPLBACKEND="")
+    assert ended.returncode == 0, ended.stderr
+    cells = json.loads(Path(notebook).read_text("utf-8"))["cells"]
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
+    printed = "".join("".join(output.get("text", [])) for output in outputs)
+    ours, solphs = re.search(r"Our cost: (\S+)\nsolph's objective: (\S+)", printed).groups()
+    assert ours == solphs
 
 
 def test_the_landing_page_has_the_readmes_example():

@@ -99,6 +99,10 @@ class BuiltSource(SeparateModels):
         self.families(range(len(self.names)), never_stop)
         return vars(self) | {"_compile": None, "_data_of": None}
 
+    @property
+    def probabilities(self) -> Floats:
+        return self._probabilities  # They are known without building a scenario.
+
     def stated(self, indices: Sequence[int]) -> Floats:
         return self._probabilities[indices]
 

@@ -69,6 +69,10 @@ class ParamSource(Source):
         self._refuse_undefined(members, values)
         return [Family.of(self._template, members, self._places, values)]
 
+    @property
+    def probabilities(self) -> Floats:
+        return self._probabilities  # They are known without building a scenario.
+
     def stated(self, indices: Sequence[int]) -> Floats:
         return self._probabilities[as_array(indices)]
 
