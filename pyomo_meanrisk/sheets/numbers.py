@@ -12,8 +12,6 @@ from functools import cached_property
 #: What may separate thousands in any notation: spaces of three widths, and the Swiss apostrophes.
 _NEUTRAL_GROUPING = " \u00a0\u202f'\u2019"
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
-#: A number that needs no thought: it has no mark, or a point that cannot separate thousands.
-_PLAIN = re.compile(r"[-+]?(?![1-9][0-9]{0,2}\.[0-9]{3}$)[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 
 
 def _pattern(decimal_mark: str, other_mark: str) -> re.Pattern[str]:
@@ -28,6 +26,13 @@ def _pattern(decimal_mark: str, other_mark: str) -> re.Pattern[str]:
 
 #: The pattern of a number, by its decimal mark.
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+#: Finds a line that is more than digits with a sign, an exponent and this decimal mark.
+_NOT_PLAIN = {
+    mark: re.compile(rf"^(?![-+]?[0-9]+(?:[{mark}][0-9]+)?(?:[eE][-+]?[0-9]+)?$)", re.MULTILINE)
+    for mark in _PATTERNS
+}
+#: Finds a line whose one mark may be a decimal one, or may separate thousands.
+_AMBIGUOUS = re.compile(r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}(?![0-9])", re.MULTILINE)
 
 
 class AmbiguousNumber(Exception):
@@ -49,31 +54,48 @@ class Notation:
         >>> [notation.read(cell) for cell in ["12,5 %", "1.234", "dry"]]
         [0.125, 1234.0, None]
         """
-        if _PLAIN.fullmatch(cell) or _INFINITY.fullmatch(cell):
+        if _INFINITY.fullmatch(cell):
             return float(cell)
         readings = _readings(cell)
         if len(set(readings.values())) < 2:
             return next(iter(readings.values()), None)
-        marks = self._decimal_marks
-        if not marks and "." in cell and self.assumes_decimal_point:
-            return readings["."]
-        if len(marks) == 1:
-            return readings[next(iter(marks))]
-        small, large = sorted(readings.values())[:: -1 if readings["."] < 0 else 1]
+        mark = self._decimal_mark("." if "." in cell else ",")
+        if mark is not None:
+            return readings[mark]
+        small, large = sorted(readings.values(), key=abs)
         raise AmbiguousNumber(
             f"is {cell}, which may be {large:g} or {small:g}, and the file's other numbers do not "
             "show which. Write it without a mark for thousands, or with a fourth decimal."
         )
 
+    def read_plain_column(self, cells: list[str]) -> list[float] | None:
+        """Return the numbers in many cells at once, or None if some cell needs `read`."""
+        text = "\n".join(cells)
+        mark = "," if "," in text else "."
+        if text.count("\n") >= len(cells) or _NOT_PLAIN[mark].search(text):
+            return None
+        if _AMBIGUOUS.search(text) and self._decimal_mark(mark) != mark:
+            return None
+        return list(map(float, text.replace(",", ".").split("\n")))
+
+    def _decimal_mark(self, mark_in_cell: str) -> str | None:
+        """Return the decimal mark with which to read an ambiguous cell, if one is known."""
+        if len(self._shown_marks) == 1:
+            return self._shown_marks[0]
+        if not self._shown_marks and mark_in_cell == "." and self.assumes_decimal_point:
+            return "."
+        return None
+
     @cached_property
-    def _decimal_marks(self) -> set[str]:
+    def _shown_marks(self) -> list[str]:
         """The decimal marks of those numbers of the file that can be read in only one way."""
-        marks: set[str] = set()
-        for cell in set(self._all_cells()):
-            readings = _readings(cell)
-            if len(readings) == 1:
-                marks.update(readings)
-        return marks
+
+        def is_shown(mark: str, other: str) -> bool:
+            # A cell shows a decimal mark by having it, or by having the other one twice.
+            cells = (cell for cell in self._all_cells() if mark in cell or cell.count(other) > 1)
+            return any(list(_readings(cell)) == [mark] for cell in cells)
+
+        return [mark for mark, other in [(".", ","), (",", ".")] if is_shown(mark, other)]
 
 
 def is_number(cell: str) -> bool:

@@ -8,6 +8,8 @@ import re
 from collections import Counter
 from typing import Any
 
+from pyomo.common.gc_manager import PauseGC
+
 from pyomo_meanrisk._common import InputError, logger, some_of
 from pyomo_meanrisk._reading import PathLike, read_bytes
 from pyomo_meanrisk.problem.deterministic.scenario_data import (
@@ -28,17 +30,23 @@ _MISSING = re.compile(r"nan|n/a|<na>|null|#n/a|#nv|#[a-z/0]+[!?]|#{3,}", re.IGNO
 _CODE = re.compile(r"0[0-9]+")
 _INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
 _TRUTH_VALUES = {"true": True, "false": False}
+#: The header is among this many first rows, which are more than any title has.
+_ROWS_AROUND_HEADER = 200
 #: What people call a last row that sums the others up.
 _SUMMARY_NAMES = ("sum", "total", "totals", "grand total")
 
 
 def read_scenario_file(path: PathLike) -> ScenarioData:
     """Return the scenarios in a file. Each one's data is its row, as a dict by title."""
-    sheet = _sheet_of(path)
+    with PauseGC():  # A large file is millions of objects, of which none is garbage.
+        return _read_scenarios(_sheet_of(path))
+
+
+def _read_scenarios(sheet: Sheet) -> ScenarioData:
     rows = [row for row in sheet.rows if not _is_comment(row)]
     if not rows:
-        raise InputError(f"{path} is empty. It needs a header, and a row for each scenario.")
-    at = _header_position(sheet, rows)
+        raise InputError(f"{sheet.path} is empty. It needs a header, and a row for each scenario.")
+    at = _header_position(sheet, rows[:_ROWS_AROUND_HEADER])
     header = rows[at]
     body = rows[at + 1 :]
     if not body:
@@ -181,9 +189,15 @@ class _TableReader:
     def _column(self, title: str, labels: list[str]) -> list[Any]:
         """Return the values under a title."""
         position = self._positions[title]
+        cells = [row.cells[position] if position < len(row.cells) else "" for row in self._body]
+        if all(map(_INTEGER.fullmatch, cells)):
+            return cells if any(map(_CODE.fullmatch, cells)) else list(map(int, cells))
+        numbers = self._sheet.notation.read_plain_column(cells)
+        if numbers is not None:
+            return numbers
+
         values = []
-        for row, label in zip(self._body, labels, strict=True):
-            cell = row.cells[position] if position < len(row.cells) else ""
+        for row, label, cell in zip(self._body, labels, cells, strict=True):
             if not cell or _MISSING.fullmatch(cell):
                 content = f"no value ({cell})" if cell else "an empty cell"
                 cause = f"scenario {label!r} has {content} in the column {title!r}."

@@ -74,6 +74,9 @@ class Sheet:
         """Yield the lines with their numbers. A line break within quotes does not end a line."""
         lines = numbered_lines(text)
         for number, line in lines:
+            if '"' not in line:
+                yield number, line
+                continue
             is_open = line.count('"') % 2 == 1 and bool(_OPEN_QUOTE.fullmatch(line))
             pieces = [line]
             while is_open:

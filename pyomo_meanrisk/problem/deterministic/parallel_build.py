@@ -137,12 +137,13 @@ class ParallelBuild(Generic[Result]):
         self._start_thread(packed_function, most_workers)
 
     def _work_or_wait(self) -> None:
-        """Make the next call. If none is left, check the workers' results, or wait for more."""
+        """Check the workers' first results, or make the next call, or wait for their results."""
+        if self._unchecked:
+            self._check_workers_results()
+            return
         positions = self._take(1)
         if positions:
             self._results[positions[0]] = self._call_here(positions[0])
-        elif self._unchecked:
-            self._check_workers_results()
         else:
             self._has_news.wait(_POLL_SECONDS)
             self._has_news.clear()

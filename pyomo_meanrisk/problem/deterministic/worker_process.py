@@ -7,6 +7,8 @@ threads of a solver.
 
 import concurrent.futures
 import functools
+import logging
+import multiprocessing
 import os
 import pickle
 import signal
@@ -14,6 +16,7 @@ import site
 import sys
 import sysconfig
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -44,7 +47,15 @@ class WorkerProcess:
     def __init__(self, packed_function: bytes, is_over: threading.Event) -> None:
         self._packed_function = packed_function
         self._is_over = is_over
-        self._executor = loky.ProcessPoolExecutor(1, env=_ENVIRONMENT)
+        # Pyomo makes a lock on import. Under any start method but fork, a worker that is ended
+        # would leave it behind, and Python would warn of that. A lambda is sent as its code, and so
+        # runs before this package and Pyomo are imported.
+        start_method = "fork" if os.name == "posix" else "spawn"
+        self._executor = loky.ProcessPoolExecutor(
+            max_workers=1,
+            env=_ENVIRONMENT,
+            initializer=lambda: multiprocessing.set_start_method(start_method, force=True),
+        )
 
     @staticmethod
     def pack(function: Callable[..., Any]) -> bytes:
@@ -53,7 +64,7 @@ class WorkerProcess:
 
     def wait_until_ready(self) -> None:
         """Start the process, and return when it has imported what the function needs."""
-        self._result_of(_set_up, self._packed_function, os.getpid())
+        self._result_of(_set_up, self._packed_function, os.getpid(), _log_levels())
 
     def call(self, argument_lists: list[tuple[Any, ...]]) -> list[Any]:
         """Return the function's result for each of the `argument_lists`."""
@@ -102,15 +113,25 @@ def _is_users_own(module: Any) -> bool:
     return not file.startswith(libraries)
 
 
+def _log_levels() -> dict[str, int]:
+    """Return the level of each logger, with which the user may have silenced a framework."""
+    loggers = dict(logging.root.manager.loggerDict) | {"": logging.root}
+    return {name: each.level for name, each in loggers.items() if isinstance(each, logging.Logger)}
+
+
 # These run in the worker.
 
 
-def _set_up(packed_function: bytes, parent_id: int) -> None:
-    """Load the function. Leave Ctrl-C to the parent, and do not outlive it."""
+def _set_up(packed_function: bytes, parent_id: int, log_levels: dict[str, int]) -> None:
+    """Load the function, and log as the parent does. Leave Ctrl-C to it, and do not outlive it."""
     global _function
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with, args=(psutil.Process(parent_id),), daemon=True).start()
     _function = pickle.loads(packed_function)
+    for name, level in log_levels.items():
+        logging.getLogger(name).setLevel(level)
+    # The parent shows the function's warnings, once, when it builds its own scenarios.
+    warnings.simplefilter("ignore")
 
 
 def _exit_with(parent: Any) -> None:
