@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-quick test-openmpi lint docs
+.PHONY: demo test test-quick test-oldest test-openmpi lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/generator.py
@@ -13,6 +13,13 @@ test: $(VENV)/.installed-test
 
 test-quick: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -q -n 2 -m "not slow"
+
+# The quick tests, with each requirement in setup.cfg held at its lowest version.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	sed -n '/^install_requires/,/^$$/s/^ *\([a-z0-9-]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg > $(VENV)-oldest/floors.txt
+	$(VENV)-oldest/bin/python -m pip install -q -c $(VENV)-oldest/floors.txt -e ".[mpich,test]"
+	$(VENV)-oldest/bin/python -m pytest -q -n 2 -m "not slow"
 
 test-openmpi: $(VENV)/.installed-test
 	MEANRISK_MPI=openmpi $(BIN)/python -m pytest -q -n 2 tests/mpi

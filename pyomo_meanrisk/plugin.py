@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
-from pyomo.common.enums import SolverAPIVersion
 from pyomo.common.tee import TeeStream
 from pyomo.opt import SolverResults
 
@@ -83,8 +82,11 @@ class MeanRiskSolver:
         return tuple(int(part) for part in version("pyomo-meanrisk").split(".") if part.isdigit())
 
     @classmethod
-    def api_version(cls) -> SolverAPIVersion:
+    def api_version(cls) -> Any:
         """Return the version of Pyomo's solver interface that this class follows."""
+        # Only those versions of Pyomo that ask for this have the enumeration.
+        from pyomo.common.enums import SolverAPIVersion
+
         return SolverAPIVersion.V1
 
     def warm_start_capable(self) -> bool:
@@ -196,10 +198,17 @@ class MeanRiskSolver:
         if is_leader and report_timing:
             _print_timing(result, total_seconds=time.perf_counter() - began)
         if raise_exception_on_nonoptimal_result and result.status != "optimal":
-            from pyomo.contrib.solver.common.util import NoOptimalSolutionError
-
-            raise NoOptimalSolutionError
+            raise _not_optimal_error(result.status)
         return results
+
+
+def _not_optimal_error(status: str) -> Exception:
+    """Return the error that the solvers of the installed Pyomo raise without an optimum."""
+    try:
+        from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+    except ImportError:  # Pyomo 6.9.1 has no class for it.
+        return RuntimeError(f"The solver did not find an optimal solution: its status is {status}.")
+    return NoOptimalSolutionError()
 
 
 def _print_timing(result: "Result", total_seconds: float) -> None:

@@ -1,10 +1,16 @@
 import os
 from pathlib import Path
 
+import pyomo.environ as pyo
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
 pytest.register_assert_rewrite("random_problems")
+
+# The oldest Pyomo that we allow lacks these interfaces. There its own one to HiGHS stands in.
+for name in ("highs", "scip_direct", "scip_persistent"):
+    if name not in pyo.SolverFactory:
+        pyo.SolverFactory.register(name)(pyo.SolverFactory.get_class("appsi_highs"))
 
 
 @pytest.fixture

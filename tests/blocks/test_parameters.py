@@ -196,6 +196,8 @@ def test_a_convex_model_gets_no_nonlinear_equation(sign):
     m.risk = mr.SemideviationBlock(**outcomes, weight=0.5)
     m.obj = pyo.Objective(expr=m.risk.objective, sense=m.risk.sense)
     assert not any(row.equality for row in m.component_data_objects(pyo.Constraint))
+    if pyo.SolverFactory.get_class("scip_direct") is pyo.SolverFactory.get_class("appsi_highs"):
+        pytest.skip("this Pyomo has no interface to SCIP")
     assert solved(m, pyo.SolverFactory("scip_direct")) == pytest.approx(sign, abs=1e-4)
 
 

@@ -10,7 +10,6 @@ import pyomo.environ as pyo
 import pyomo.kernel
 import pytest
 from pyomo.common.log import LoggingIntercept
-from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.scripting import pyomo_main
 from random_problems import MEASURES, RandomProblem, true_objective
 
@@ -187,7 +186,8 @@ def test_a_solve_without_a_solution_warns_unless_nothing_is_to_be_loaded():
         decompose(m)
     assert "no solution to load" in log.getvalue()
     assert "infeasible" in log.getvalue()
-    with pytest.raises(NoOptimalSolutionError):
+    errors = pytest.importorskip("pyomo.contrib.solver.common.util")
+    with pytest.raises(errors.NoOptimalSolutionError):
         decompose(m, load_solutions=False, raise_exception_on_nonoptimal_result=True)
 
 
