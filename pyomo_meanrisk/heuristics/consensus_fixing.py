@@ -57,7 +57,7 @@ class ConsensusRule(FixingRule):
         """Wait for proposals that have not been used yet."""
         if self._has_new_proposals is not None:
             yield self._has_new_proposals
-        self._has_new_proposals = self._search.new_proposals()
+        self._has_new_proposals = self._search.until_new_proposals()
 
     def choose_box(self) -> Box | None:
         """Return the box around the proposals, or None if it fixes too few variables."""

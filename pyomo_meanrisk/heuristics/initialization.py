@@ -3,7 +3,10 @@
 1. The LP relaxation of the *expected-value problem*, the one scenario whose data are the mean of
    all. Its solution is a first guess at x. If the scenarios share their recourse matrix and
    recourse cost, a scenario's LP value is convex in the data that vary. By Jensen's inequality,
-   the expected-value problem then bounds the expected cost from below.
+   the expected-value problem then bounds the expected cost f from below. For the data ξ::
+
+       min_x f_LP(x, E ξ)  ≤  min_x E f(x, ξ)
+
 2. Each scenario's LP relaxation with a first stage of its own: the wait-and-see LPs. Each one's
    value bounds that scenario's cost at every decision, and since the objective is monotone, these
    values bound the objective. Each one's first stage is a *proposal*, from which the heuristics
@@ -11,6 +14,8 @@
 
 The results are kept in the search's cache, so that later searches over the same scenarios need not
 solve these LPs again.
+
+The *pool* holds the scenarios, with their probabilities ``p``, and solves them.
 """
 
 import math
@@ -89,8 +94,8 @@ def _solve_expected_value_problem(search: Search) -> None:
     box = pool.first_stage.box
     problem, jensen_applies = pool.run(AverageScenario())
 
-    # The objective is at least a multiple of the expected cost. The first-stage cost outside the
-    # measure has to keep its proportion to that multiple.
+    # The objective is at least  multiple · E f + outside · x + constant,  where `outside` is the
+    # first-stage cost outside the measure. So the LP minimizes  f + outside · x / multiple.
     outside = search.objective.outside
     multiple = search.objective.formula.expectation_bound().mean
     if multiple != 0:

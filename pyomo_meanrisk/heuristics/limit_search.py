@@ -40,7 +40,8 @@ class LimitRule(FixingRule):
 
     def is_finished(self) -> bool:
         """Return whether the problem has no limits, or some decision meets them."""
-        return not self._search.objective.caps or self._search.progress.best is not None
+        has_limits = bool(self._search.objective.caps)
+        return not has_limits or self._search.progress.best is not None
 
     def prepare(self) -> Work:
         """Find and polish the nearest miss. If there is nothing to search, wait for a while."""

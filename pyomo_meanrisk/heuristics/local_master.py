@@ -4,12 +4,14 @@ All but a few related first-stage variables are fixed at the incumbent's values.
 neighbourhood, a short run of Benders decomposition looks for a better decision:
 
 1. Solve a master MILP, which minimizes a cutting-plane model of the objective.
-2. Solve the scenario LPs at its solution, and evaluate that decision if they show it to be good.
+2. Solve the scenario LPs at its solution, which is a *pass*. Evaluate that decision if they show it
+   to be good.
 3. Add a plane to the model, and repeat until the model has no decision below the incumbent.
 
 Each plane sums up the optimality cuts of all scenarios. So the master has only the free first-stage
 variables, however large or many the scenarios are. Planes can model only a convex measure, and
-convex limits. Here a plane is an array of its slopes, followed by its constant.
+convex *caps*, the user's limits on risk. Here a plane is an array of its slopes, followed by its
+constant.
 """
 
 from collections.abc import Generator
@@ -155,12 +157,12 @@ class _Master:
         rows = search.pool.first_stage_rows.within(box.lower, box.upper).with_cuts(cuts)
 
         planes = np.array(self._objective_planes)
-        first = planes[0]
+        first_plane = planes[0]
         empty_column = sparse.csr_array((len(rows.row_lower), 1))
         program = replace(
             rows,
-            cost=np.append(first[:-1], 1),
-            offset=float(first[-1]),
+            cost=np.append(first_plane[:-1], 1),
+            offset=float(first_plane[-1]),
             matrix=sparse.hstack([rows.matrix, empty_column], format="csr"),
             lower=np.append(box.lower, 0),
             upper=np.append(box.upper, np.inf),
@@ -168,6 +170,6 @@ class _Master:
         )
 
         # The coefficient of t goes between the slopes and the constant.
-        plane_rows = np.insert(planes[1:] - first, len(box.lower), values=-1, axis=1)
+        plane_rows = np.insert(planes[1:] - first_plane, len(box.lower), values=-1, axis=1)
         cutoff_row = np.append(program.cost, program.offset - cutoff)
         return program.with_cuts([*plane_rows, cutoff_row])

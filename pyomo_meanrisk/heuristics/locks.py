@@ -43,10 +43,10 @@ def count_locks(search: Search, only_recourse_rows: bool = False) -> Locks:
     """
     program = search.cache.expected_value_problem
     assert program is not None
-    first_stage_size = len(search.pool.first_stage.integer)
-    matrix = program.matrix[:, :first_stage_size]
+    x_count = len(search.pool.first_stage.integer)
+    matrix = program.matrix[:, :x_count]
 
-    can_be_too_low, can_be_too_high = _breakable_sides(program, first_stage_size)
+    can_be_too_low, can_be_too_high = _breakable_sides(program, x_count)
     if only_recourse_rows:
         has_recourse = np.diff(program.matrix.indptr) > np.diff(matrix.indptr)
         can_be_too_low &= has_recourse
@@ -59,12 +59,12 @@ def count_locks(search: Search, only_recourse_rows: bool = False) -> Locks:
     locks_down = (is_positive & can_be_too_low[rows]) | (is_negative & can_be_too_high[rows])
     locks_up = (is_positive & can_be_too_high[rows]) | (is_negative & can_be_too_low[rows])
     return Locks(
-        down=np.bincount(matrix.indices[locks_down], minlength=first_stage_size),
-        up=np.bincount(matrix.indices[locks_up], minlength=first_stage_size),
+        down=np.bincount(matrix.indices[locks_down], minlength=x_count),
+        up=np.bincount(matrix.indices[locks_up], minlength=x_count),
     )
 
 
-def _breakable_sides(program: Program, first_stage_size: int) -> tuple[Flags, Flags]:
+def _breakable_sides(program: Program, x_count: int) -> tuple[Flags, Flags]:
     """Return for each row whether its activity can be too low, and whether it can be too high.
 
     A side cannot be broken if it is infinite, or if a slack variable can make up any difference.
@@ -75,7 +75,7 @@ def _breakable_sides(program: Program, first_stage_size: int) -> tuple[Flags, Fl
     columns = program.matrix.indices
     is_positive = program.matrix.data > 0
     is_singleton = np.bincount(columns)[columns] == 1
-    is_slack = (columns >= first_stage_size) & is_singleton & (program.cost[columns] == 0)
+    is_slack = (columns >= x_count) & is_singleton & (program.cost[columns] == 0)
     unbounded_above = np.isinf(program.upper)[columns]
     unbounded_below = np.isinf(program.lower)[columns]
     can_raise_row = is_slack & np.where(is_positive, unbounded_above, unbounded_below)

@@ -9,7 +9,8 @@ heuristically, while here they come from the dual rays of infeasible scenario LP
 This file runs a cutting-plane loop: find the cheapest fractional first stage, cut it off, and
 repeat until its cost stalls. That applies to integer variables that only ever help the recourse,
 such as capacities. Every master and extensive form gets the cuts, since a solver would take far
-longer to find their like. The cuts themselves are derived by the task `SeparateMirCuts`.
+longer to find their like. The cuts themselves are derived by the task `SeparateMirCuts`, which runs
+in the *pool* of scenarios.
 """
 
 from dataclasses import replace
@@ -43,7 +44,7 @@ _STALL_SHARE = 0.005
 _ROUND_SECONDS = 0.3
 #: The most scenarios in a round, since each one takes several LPs and their roundings.
 _MOST_SCENARIOS = 32
-#: The most cuts that are kept, since each one enlarges every master and extensive form.
+#: The most cuts that one round keeps, since each one enlarges every master and extensive form.
 _MOST_CUTS = 100
 #: Cuts that agree to this many decimals count as one.
 _DECIMALS = 6
@@ -55,7 +56,7 @@ def mir_cuts(search: Search) -> Work:
     clock = search.pool.clock
     separator = MirSeparator(search)
     assert cache.expected_value_problem is not None
-    if cache.has_mir_cuts or not separator.applies:
+    if cache.has_sought_mir_cuts or not separator.applies:
         return
 
     end_of_wait = _LONGEST_WAIT_FACTOR * clock.now
@@ -64,7 +65,7 @@ def mir_cuts(search: Search) -> Work:
     cost = cache.expected_value_problem.cost[: len(cache.start)] + search.objective.outside
     if _is_promising(search, cost):
         yield from _cutting_plane_loop(search, separator, cost)
-        cache.has_mir_cuts = True
+        cache.has_sought_mir_cuts = True
 
 
 def _is_promising(search: Search, cost: Floats) -> bool:
@@ -81,7 +82,8 @@ def _is_promising(search: Search, cost: Floats) -> bool:
 def _cutting_plane_loop(search: Search, separator: "MirSeparator", cost: Floats) -> Work:
     """Cut off the fractional first stage of least `cost`, again and again, until that cost stalls.
 
-    The last fractional points then become the proposals, from which other heuristics start.
+    The last fractional points then become the *proposals*, the first stages from which other
+    heuristics start.
     """
     pool = search.pool
     cuts = search.evaluator.cuts

@@ -1,7 +1,8 @@
 """Random neighbourhoods of a decision, for large neighbourhood search.
 
 A neighbourhood is a box in which a few first-stage variables are free, and the others are fixed at
-the decision's values. The variables with the highest scores are freed. A score is the product of:
+the decision's values. The variables with the highest scores are freed.
+A score is  doubt · √relatedness · √noise,  with these factors:
 
 - *Doubt*: how far the scenarios' *proposals*, the first stages that each would choose by itself,
   are from the decision in that variable.
@@ -67,17 +68,18 @@ class Neighbourhoods:
         self._rng = np.random.default_rng(seed)
 
         first_stage = search.pool.first_stage
-        candidates = first_stage.box.lower < first_stage.box.upper
-        # Supplementary variables, which come last, mostly follow from the others.
-        first_supplementary = len(candidates) - len(first_stage.supplementary)
-        candidates[first_supplementary:] = False
+        is_candidate = first_stage.box.lower < first_stage.box.upper
+        # Supplementary variables, those of mpi-sppy's `nonant_ef_suppl_list`, come last. They
+        # mostly follow from the others.
+        first_supplementary = len(is_candidate) - len(first_stage.supplementary)
+        is_candidate[first_supplementary:] = False
         # Continuous variables are cheap to leave free, unless the recourse is integer.
         if not search.pool.integer_recourse:
-            candidates &= first_stage.integer
-        #: The variables that a neighbourhood may fix. All others always keep their own bounds.
-        self._candidates = candidates
+            is_candidate &= first_stage.integer
+        #: Whether a neighbourhood may fix each variable. The others keep their own bounds.
+        self._is_candidate = is_candidate
         #: The number of candidates to free, before rounding down.
-        self._size = max(_FIRST_SHARE * candidates.sum(), _LEAST_FIRST_SIZE)
+        self._size = max(_FIRST_SHARE * is_candidate.sum(), _LEAST_FIRST_SIZE)
 
         assert search.cache.expected_value_problem is not None
         self._incidence = _weighted_incidence(search.cache.expected_value_problem)
@@ -85,13 +87,13 @@ class Neighbourhoods:
     @property
     def exhausted(self) -> bool:
         """Whether neighbourhoods that free the entire first stage have been solved with ease."""
-        return bool(self._size >= _EXHAUSTED_MULTIPLE * self._candidates.sum())
+        return bool(self._size >= _EXHAUSTED_MULTIPLE * self._is_candidate.sum())
 
     def around(self, x: Floats) -> Box:
         """Draw a new neighbourhood of the decision `x`."""
-        scores = np.where(self._candidates, self._draw_scores(x), 0)
+        scores = np.where(self._is_candidate, self._draw_scores(x), 0)
         highest_first = np.argsort(-scores, kind="stable")
-        is_free = ~self._candidates
+        is_free = ~self._is_candidate
         is_free[highest_first[: int(self._size)]] = True
         box = self._search.pool.first_stage.box
         return Box(np.where(is_free, box.lower, x), np.where(is_free, box.upper, x))
@@ -112,7 +114,7 @@ class Neighbourhoods:
         """Return random scores that are high for doubtful variables near one doubtful seed."""
         doubt = self._doubt(x)
         seed_variable = self._rng.choice(len(x), p=doubt / doubt.sum())
-        relatedness = self._relatedness(seed_variable, first_stage_size=len(x))
+        relatedness = self._relatedness(seed_variable, x_count=len(x))
         noise = self._rng.exponential(size=len(x))
         # The roots keep either factor from deciding alone.
         return doubt * np.sqrt(relatedness) * np.sqrt(noise)
@@ -133,7 +135,7 @@ class Neighbourhoods:
         doubt[x > box.lower] += _DOUBT_IF_IN_USE * share_unused
         return doubt
 
-    def _relatedness(self, seed_variable: int, first_stage_size: int) -> Floats:
+    def _relatedness(self, seed_variable: int, x_count: int) -> Floats:
         """Return how closely the rows tie each first-stage variable to the `seed_variable`.
 
         A unit of mass starts at the seed, and each step spreads it from the variables over their
@@ -142,18 +144,18 @@ class Neighbourhoods:
         """
         mass = np.zeros(self._incidence.shape[1])
         mass[seed_variable] = 1
-        relatedness = mass[:first_stage_size]
+        relatedness = mass[:x_count]
         for _ in range(_RELATEDNESS_STEPS):
             mass = self._incidence.T @ (self._incidence @ mass)
-            on_first_stage = mass[:first_stage_size]
+            on_first_stage = mass[:x_count]
             relatedness = relatedness + on_first_stage / max(on_first_stage.sum(), _TINY)
-        return relatedness + _BACKGROUND_RELATEDNESS / first_stage_size
+        return relatedness + _BACKGROUND_RELATEDNESS / x_count
 
 
 def _weighted_incidence(program: Program) -> sparse.csr_array:
     """Return a `program`'s nonzero pattern, weighted so that long rows and columns tie loosely.
 
-    Each entry is one over the root of the lengths of its row and its column.
+    Each entry is  1 / √(nonzeros in its row · nonzeros in its column).
     """
     pattern = sparse.csr_array(program.matrix != 0).astype(float)
     row_weights = np.maximum(pattern.sum(axis=1), 1) ** -0.5

@@ -68,7 +68,7 @@ HEURISTICS = [
 def steps(search: Search) -> list[Step]:
     """Return a step for each heuristic that suits the `search` and is switched on."""
     if search.pool.is_lp and search.objective.is_convex:
-        return []  # In a pure LP, every pass over the scenarios gives a decision.
+        return []  # In a pure LP, solving the scenarios at any point evaluates it.
     heuristics = [heuristic for heuristic in HEURISTICS if is_on(heuristic.name)]
     if search.pool.first_stage.is_listable:
         heuristics = [heuristic for heuristic in heuristics if heuristic.runs_if_listable]

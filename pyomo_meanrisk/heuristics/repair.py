@@ -4,8 +4,9 @@ A rounded decision may break a first-stage row, or leave a scenario without a fe
 The repair repeats these moves until the decision is feasible:
 
 1. Project it, in the 1-norm, onto the first-stage rows and the feasibility cuts known so far.
-2. Solve the scenario LPs. An infeasible one gives a feasibility cut, and the nearest first stage
-   at which it is feasible. Move to a decision that covers all those points, and start over.
+2. Solve the scenario LPs, which is a *pass*. An infeasible one gives a feasibility cut, and the
+   nearest first stage at which it is feasible. Move to a decision that provides what all those
+   points do (see `covering`), and start over.
 3. Solve the scenario MILPs. If one is infeasible although its LP is not, move to the nearest
    decision at which it has an integer recourse, and start over.
 """
@@ -52,8 +53,8 @@ def repair_and_offer(search: Search, x: Floats) -> Work:
     Give up if the decision cannot beat the incumbent, or if it has been tried before.
     """
     progress = search.progress
-    repairs = 0
-    while progress.best is None or repairs <= _MOST_REPAIRS:
+    repair_count = 0
+    while progress.best is None or repair_count <= _MOST_REPAIRS:
         decision = _project_onto_first_stage(search, x)
         if decision is None or not search.evaluator.is_new(decision):
             return
@@ -68,20 +69,19 @@ def repair_and_offer(search: Search, x: Floats) -> Work:
         if repaired is None:
             return
         x = repaired
-        repairs += 1
+        repair_count += 1
 
 
-def nearest_with_recourse(search: Search, x: Floats, infeasible: Flags) -> list[Floats]:
+def nearest_with_recourse(search: Search, x: Floats, infeasible: Flags) -> Floats | None:
     """Return a decision near `x` at which the first `infeasible` scenario has an integer recourse.
 
-    The list holds that one decision, or is empty if the solver finds none.
+    Return None if the solver finds none.
     """
     chosen = np.zeros(len(infeasible), dtype=bool)
     chosen[infeasible.argmax()] = True
-    [family] = search.pool.run(GatherScenarios(chosen))
-    scenario = search.pool.first_stage.impose(family.program(0))
-    nearest = _project(search, scenario, x)
-    return [] if nearest is None else [nearest]
+    [gathered] = search.pool.run(GatherScenarios(chosen))
+    scenario = search.pool.first_stage.impose(gathered.program(0))
+    return _project(search, scenario, x)
 
 
 def _cover_infeasible_lps(search: Search, decision: Floats, lp_pass: Pass) -> Floats | None:
@@ -114,8 +114,7 @@ def _evaluate_or_repair(
     infeasible = np.isposinf(evaluation.lower)
     if not infeasible.any():
         return None
-    nearest = nearest_with_recourse(search, decision, infeasible)
-    return nearest[0] if nearest else None
+    return nearest_with_recourse(search, decision, infeasible)
 
 
 def _project_onto_first_stage(search: Search, x: Floats) -> Floats | None:

@@ -33,4 +33,4 @@ def rounding(search: Search) -> Work:
             yield from repair_and_offer(search, decision)
         if search.progress.best is not None:
             return
-        yield search.new_proposals()
+        yield search.until_new_proposals()

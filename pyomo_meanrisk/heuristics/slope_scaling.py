@@ -7,7 +7,9 @@ other scenarios need. So rounding up all that the scenarios use builds far too m
 The dynamic slope scaling of Kim and Pardalos (1999) replaces each fixed charge by a linear cost,
 and adjusts that slope to the last LP solution, again and again. Here each scenario has slopes of
 its own, which depend on the other scenarios. It pays the full charge for what it alone needs, and
-far less than its part of the charge for what others need too.
+far less than its part of the charge for what others need too. For S scenarios::
+
+    slope = charge · noise · S / (typical fraction in use · (1 + other users) ^ _SHARING_EXPONENT)
 
 - A *round* solves each scenario's LP once with such slopes. Its decision covers what they all use.
 - A *descent* makes rounds for as long as the estimated cost of that decision falls.
@@ -75,22 +77,23 @@ def slope_scaling(search: Search) -> Work:
         return
 
     elite: list[_Round] = []  # The results of the best descents, the best first.
-    idle_descents = 0
-    while idle_descents < _MOST_IDLE_DESCENTS:
+    idle_descent_count = 0
+    while idle_descent_count < _MOST_IDLE_DESCENTS:
         if elite:
             result = yield from scaler.descend(elite[0].x, _FORGOTTEN_SHARE)
         else:
             result = yield from scaler.descend(unscaled, forgotten_share=0.0)
         if result is None:
             return
-        elite = sorted([*elite, result], key=lambda each: each.estimate)[:_ELITE_SIZE]
+        best_first = sorted([*elite, result], key=lambda each: each.estimate)
+        elite = best_first[:_ELITE_SIZE]
 
         if result is elite[0]:
-            idle_descents = 0
+            idle_descent_count = 0
             yield from repair_and_offer(search, result.decision)
         else:
-            idle_descents += 1
-            if idle_descents == _IDLE_DESCENTS_TO_PROPOSE:
+            idle_descent_count += 1
+            if idle_descent_count == _IDLE_DESCENTS_TO_PROPOSE:
                 decisions = np.array([each.decision for each in elite])
                 search.cache.proposals = Proposals.equally_weighted(decisions)
 
@@ -185,7 +188,9 @@ class _SlopeScaler:
         """
         fraction_of_last_unit = x - np.ceil(x - INTEGRALITY) + 1
         fractions = fraction_of_last_unit[self.in_use(x)]
-        typical_fraction = max(fractions.mean(), _LEAST_FRACTION) if len(fractions) > 0 else 1
+        typical_fraction = 1.0
+        if len(fractions) > 0:
+            typical_fraction = max(fractions.mean(), _LEAST_FRACTION)
         noise = self._rng.lognormal(0, _SLOPE_NOISE, len(self._cost))
         return len(self._scenarios) / typical_fraction * noise
 

@@ -3,6 +3,8 @@
 The solver works on it in the background, for a limited time. If all scenarios together are too
 large for that, the sub-MIP has only a sample of them, which leans toward the costly ones. Its
 solution may then be infeasible in the others, and is repaired before it is offered.
+
+The *pool* holds the scenarios, with their probabilities ``p``, and solves them.
 """
 
 from collections.abc import Generator

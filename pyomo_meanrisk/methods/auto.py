@@ -24,8 +24,9 @@ _DECOMPOSITION_HEAD_START = 0.25
 #: The time of the extensive form's LP is taken to grow with this power of the number of scenarios:
 #: faster than its size does.
 _LP_TIME_EXPONENT = 1.5
-#: As a MILP, the extensive form is taken to need one pass over the scenario MILPs per scenario, but
-#: no more passes than this. Otherwise very many scenarios would keep it from ever starting.
+#: As a MILP, the extensive form is taken to need one *pass* (a solve of every scenario's MILP) per
+#: scenario, but no more passes than this. Otherwise very many scenarios would keep it from ever
+#: starting.
 _MOST_PASSES = 300
 
 
@@ -67,13 +68,17 @@ def explain(search: Search) -> None:
 def _extensive_form_delay(search: Search, time_limit: float) -> float:
     """Return the age of the search, in seconds, at which the extensive form may start.
 
-    An LP's time grows faster than its number of scenarios, and a MILP's faster still. The first is
-    extrapolated from the LP of the expected-value problem, and the second from one pass over the
-    scenario MILPs. The scheduler asks again and again, so timings count as they become known.
+    An LP's time grows faster than its number of scenarios S, and a MILP's faster still. The delay
+    is a share of the greater of two estimates::
+
+        as an LP:    seconds of the expected-value problem's LP · S ^ _LP_TIME_EXPONENT
+        as a MILP:   seconds of one pass · min(S, _MOST_PASSES),  but at most `time_limit`
+
+    The scheduler asks again and again, so timings count as they become known.
     """
     cache = search.cache
     scenario_count = len(search.pool.p)
     lp_seconds = cache.lp_seconds * scenario_count**_LP_TIME_EXPONENT
-    passes = min(scenario_count, _MOST_PASSES)
-    milp_seconds = min(cache.pass_seconds * passes, time_limit)
+    pass_count = min(scenario_count, _MOST_PASSES)
+    milp_seconds = min(cache.pass_seconds * pass_count, time_limit)
     return _DECOMPOSITION_HEAD_START * max(lp_seconds, milp_seconds)

@@ -6,6 +6,8 @@ paused. If it runs beside a decomposition, it gets a series of ever longer turns
 each.
 
 A decomposition can also call on the extensive form for help, with `take_over` or `join`.
+
+The *pool* holds the scenarios, with their probabilities ``p``, and solves them.
 """
 
 import itertools
@@ -13,7 +15,11 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from pyomo_meanrisk.scheduling.background_solve import BYTES_PER_ENTRY, BackgroundSolve, to_the_gap
+from pyomo_meanrisk.scheduling.background_solve import (
+    BYTES_PER_ENTRY,
+    BackgroundSolve,
+    request_for_search_gap,
+)
 from pyomo_meanrisk.scheduling.steps import Role, Step, Work
 from pyomo_meanrisk.search.search import Search
 from pyomo_meanrisk.subproblems.solvers.request import Solution
@@ -94,7 +100,9 @@ def _solve(search: Search) -> Work:
             seconds = min(seconds, _BRIEF_TURN_SECONDS)
         seconds *= _TURN_GROWTH**turn
 
-        request = replace(to_the_gap(search), node_limit=search.node_limit, seconds=seconds)
+        request = replace(
+            request_for_search_gap(search), node_limit=search.node_limit, seconds=seconds
+        )
         solve = BackgroundSolve(search, form, update_dual_bound=update_dual_bound, request=request)
         yield solve  # The scheduler resumes this step when the solve has ended.
 
@@ -124,13 +132,13 @@ def _seconds_charged_in_advance(search: Search) -> float:
     """
     pool = search.pool
     efforts = search.progress.effort
-    ranks = pool.executor.size
+    rank_count = pool.executor.size
 
     # A guess: the extensive form takes as long as evaluating one decision per scenario.
     solve_seconds = search.evaluator.evaluation_seconds * len(pool.p)
     first_turn = min(solve_seconds, _FIRST_TURN_SECONDS) * pool.executor.context.workers.count
-    later_turn = _TURN_GROWTH * efforts[NAME].seconds / ranks
+    later_turn = _TURN_GROWTH * efforts[NAME].seconds / rank_count
     next_turn = max(first_turn, later_turn)
 
-    other_steps = sum(effort.seconds for name, effort in efforts.items() if name != NAME) / ranks
-    return max(next_turn - other_steps, 0.0)
+    seconds_of_others = sum(effort.seconds for name, effort in efforts.items() if name != NAME)
+    return max(next_turn - seconds_of_others / rank_count, 0.0)

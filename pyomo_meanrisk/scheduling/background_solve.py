@@ -27,6 +27,8 @@ from .turns import Turns
 BYTES_PER_ENTRY = 1500
 #: A solver gets this share of the search's gap, since it measures its gap before any rounding.
 _GAP_SHARE = 0.999
+#: A solver's absolute gap is below what the search can tell apart, so that reaching it counts.
+_ABSOLUTE_GAP = NOISE / 2
 #: Seconds between two looks at whether a pause is over.
 _POLL_SECONDS = 0.005
 
@@ -34,9 +36,9 @@ _POLL_SECONDS = 0.005
 BoundListener = Callable[[float, int], None]
 
 
-def to_the_gap(search: Search) -> Request:
+def request_for_search_gap(search: Search) -> Request:
     """Return the request for a solve that is to reach the search's gap."""
-    return Request(gap=_GAP_SHARE * search.progress.gap, absolute_gap=NOISE / 2)
+    return Request(gap=_GAP_SHARE * search.progress.gap, absolute_gap=_ABSOLUTE_GAP)
 
 
 class BackgroundSolve(BackgroundCall):
@@ -59,7 +61,7 @@ class BackgroundSolve(BackgroundCall):
         self._form = form
         self._box = box
         self._bound_listener = update_dual_bound
-        self._request = request or to_the_gap(search)
+        self._request = request or request_for_search_gap(search)
         self._step_name = search.progress.credited
 
         #: What the solver has returned, once it has ended.

@@ -1,9 +1,9 @@
 """Run the steps of a search side by side, on one process's workers.
 
-One step at a time is in the *foreground*: its generator runs on the main thread, and its passes
-over the scenarios use all free workers. A step that waits for a long solver call is in the
-*background*, where the call has one worker, and can be paused. `TimeAllocation` says how much time
-each step is due, and the step that is furthest behind goes next.
+One step at a time is in the *foreground*: its generator runs on the main thread, and solves its
+scenarios on all free workers. A step that waits for a long solver call is in the *background*,
+where the call has one worker, and can be paused. `TimeAllocation` says how much time each step is
+due, and the step that is furthest behind goes next.
 
 In a deterministic run the clock counts work, and background calls take their turns in the
 foreground like any other step. Only one thread then works at a time, so the run can be repeated.
@@ -109,21 +109,21 @@ class Scheduler:
         """Advance the step that is first in line, if background calls leave it a worker."""
         self._clock.check()
         self._review()
-        first = self._first_in_line()
-        if first is None:
+        next_step = self._first_in_line()
+        if next_step is None:
             self._clock.sleep(_IDLE_SECONDS)
             return
-        self._foreground = first
+        self._foreground = next_step
         try:
-            if self._clock.counts_work and first.running_call is not None:
-                first.running_call.take_turn(_TURN_SECONDS)
+            if self._clock.counts_work and next_step.running_call is not None:
+                next_step.running_call.take_turn(_TURN_SECONDS)
             else:
-                self._advance(first)
+                self._advance(next_step)
         except MemoryError:
-            if not first.step.memory:
+            if not next_step.step.memory:
                 raise
             # A step that states its need is one that the search can do without.
-            self._drop(first, "ran out of memory, and was ended")
+            self._drop(next_step, "ran out of memory, and was ended")
         finally:
             self._review()
             self._foreground = None
@@ -133,12 +133,12 @@ class Scheduler:
         ready = [each for each in self._steps if self._is_ready(each)]
         in_background = [each for each in self._steps if each.running_call is not None]
         if self._clock.counts_work:
-            return min(ready + in_background, key=_turn, default=None)
-        first = min(ready, key=_turn, default=None)
-        if first is None:
+            return min(ready + in_background, key=_place_in_line, default=None)
+        next_step = min(ready, key=_place_in_line, default=None)
+        if next_step is None:
             return None
-        calls_ahead = sum(each.turn <= first.turn for each in in_background)
-        return first if calls_ahead < self._workers.count else None
+        calls_ahead = sum(each.place_in_line <= next_step.place_in_line for each in in_background)
+        return next_step if calls_ahead < self._workers.count else None
 
     def _is_ready(self, statistics: StepStatistics) -> bool:
         """Return whether a step could do its next piece of work now."""
@@ -193,15 +193,15 @@ class Scheduler:
 
     def _review(self) -> None:
         """Record the time and gains since the last review, and divide the workers anew."""
-        passed = self._clock.now - self._last_review
-        self._last_review += passed
+        elapsed = self._clock.now - self._last_review
+        self._last_review += elapsed
         age = self._last_review - self._began
         for each in self._steps:
-            used = passed * self._workers_in_use(each)
-            self._allocation.record(each, used, passed, age)
+            worker_seconds = elapsed * self._workers_in_use(each)
+            self._allocation.record(each, worker_seconds, elapsed, age)
             # Whatever holds up the first rank holds up them all.
             effort = self._search.progress.effort[each.step.name]
-            effort.seconds += used * self._search.pool.executor.size
+            effort.seconds += worker_seconds * self._search.pool.executor.size
         self._memory_release.release_if_due()
 
         active = [each for each in self._steps if self._is_active(each)]
@@ -226,7 +226,7 @@ class Scheduler:
         if self._foreground is not None:
             free_workers -= 1
         running_calls = 0
-        for each in sorted(active, key=_turn):
+        for each in sorted(active, key=_place_in_line):
             call = each.running_call
             if call is not None:
                 call.paused = free_workers == 0
@@ -239,5 +239,5 @@ class Scheduler:
         self._workers.reserved = running_calls
 
 
-def _turn(statistics: StepStatistics) -> float:
-    return statistics.turn
+def _place_in_line(statistics: StepStatistics) -> float:
+    return statistics.place_in_line

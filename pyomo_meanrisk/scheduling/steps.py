@@ -1,7 +1,8 @@
 """Steps: the methods and heuristics of a search, in the form in which the scheduler runs them.
 
-A step's work is a generator. It does one piece of work, such as a pass over the scenarios, and then
-yields, so that the scheduler can give another step a turn. What it yields says when it can go on:
+A step's work is a generator. It does one piece of work, such as solving each scenario once, and
+then yields, so that the scheduler can give another step a turn. What it yields says when it can go
+on:
 
 - None: at once.
 - A function without arguments: once that returns True.

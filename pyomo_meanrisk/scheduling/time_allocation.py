@@ -5,14 +5,15 @@ Each step gets time in proportion to its weight,
     weight = priority · patience + its rate of gain / the sum of all steps' rates.
 
 - A *gain* is the share of the gap that a step has closed, and its *rate* is per second of its work.
-- The *priority* follows from the step's role. A method ranks by how near its bound is to the best
-  one, and the heuristics together rank by how wide the gap is.
+- The *priority* follows from the step's `Role`. A method's grows with its *closeness*, which is the
+  best gap divided by its own. That of the heuristics together grows with the relative gap.
 - The *patience* falls from 1 toward 0 while the step works without gain, unless it holds the best
   bound. The product with the priority has a floor, so no step starves.
 
-The scheduler then lets that step go on which has had the least time for its weight, as in stride
-scheduling. Time and gains both decay exponentially, so a step is judged by what it has done lately.
-The *age* of a search is the time that it has run, and sets the scale of all these times.
+The scheduler then runs the step with the least  time used / weight,  as in stride scheduling
+(Waldspurger and Weihl 1995). Time is in *worker seconds*, summed over the threads that a step uses.
+Time and gains both decay exponentially, so a step is judged by what it has done lately. The *age*
+of a search is the time that it has run, and sets the scale of all these times.
 """
 
 import math
@@ -31,7 +32,7 @@ _LAG_EXPONENT = 4
 #: A method's gains are multiplied by the same ratio to this power. It is a lower one, so that a
 #: method which is catching up gets the time for that.
 _LAG_EXPONENT_OF_GAIN = 2
-#: The priority of a separator. Its cuts help every other step, so they are worth having first.
+#: The priority of a step that adds cuts. They help every other step, so are worth having first.
 _SEPARATOR_PRIORITY = 5.0
 #: The priority of building a decision while there is none. A run that ends without one is useless.
 _CONSTRUCTION_PRIORITY = 100.0
@@ -41,11 +42,14 @@ _WIDE_GAP = 0.2
 _LEAST_PRIORITY = 0.02
 
 #: A step that has worked without gain for this share of the run keeps a quarter of its priority.
-_PATIENCE = 0.25
+_PATIENCE_SHARE_OF_AGE = 0.25
+#: The patience falls with this power of the time without gain. Above 1, a step that has long been
+#: fruitless drops to the least priority soon.
+_PATIENCE_EXPONENT = 2
 #: Closing this share of the gap makes up for any time without gain.
 _FAIR_GAIN = 0.01
 #: Time and gains count half after this share of the run's age.
-_HALF_LIFE = 0.3
+_HALF_LIFE_SHARE_OF_AGE = 0.3
 #: This divided by the age is added to the sum of the rates, so that tiny gains earn little time.
 _NEGLIGIBLE_GAIN = 0.05
 #: A rate of gain is taken over at least this share of the run, so that one lucky moment is not all.
@@ -81,8 +85,8 @@ class StepStatistics:
         return None
 
     @property
-    def turn(self) -> float:
-        """The step's place in line: the one with the lowest value goes first."""
+    def place_in_line(self) -> float:
+        """The step's time after its next piece of work, per share. The lowest goes first."""
         return (self.seconds + self.step.next_piece_seconds()) / self.share
 
 
@@ -92,15 +96,19 @@ class TimeAllocation:
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
 
-    def record(self, statistics: StepStatistics, used: float, passed: float, age: float) -> None:
-        """Note that a step has `used` some worker seconds while `passed` seconds went by."""
+    def record(
+        self, statistics: StepStatistics, worker_seconds: float, elapsed: float, age: float
+    ) -> None:
+        """Note that a step has used `worker_seconds` while `elapsed` seconds went by."""
         gain_by_decisions = self._progress.collect_gain(statistics.step.name)
         gain = gain_by_decisions + self._collect_bound_gain(statistics)
-        fading = 0.5 ** (passed / (_HALF_LIFE * age + _LEAST_AGE))
-        statistics.seconds = fading * statistics.seconds + used
+        half_life = _HALF_LIFE_SHARE_OF_AGE * age + _LEAST_AGE
+        fading = 0.5 ** (elapsed / half_life)
+        statistics.seconds = fading * statistics.seconds + worker_seconds
         statistics.gain = fading * statistics.gain + gain
-        not_made_up = max(1 - gain / _FAIR_GAIN, 0)
-        statistics.seconds_without_gain = not_made_up * (statistics.seconds_without_gain + used)
+        kept_fraction = max(1 - gain / _FAIR_GAIN, 0)
+        statistics.seconds_without_gain += worker_seconds
+        statistics.seconds_without_gain *= kept_fraction
 
     def divide(self, active: list[StepStatistics], age: float) -> None:
         """Set the shares of the steps that could go on, in a search of this `age`."""
@@ -130,12 +138,18 @@ class TimeAllocation:
         return math.sqrt(width) / max(heuristic_count, 1)
 
     def _patience(self, statistics: StepStatistics, age: float) -> float:
-        """Return the share of its priority that a step keeps after its time without gain."""
+        """Return the share of its priority that a step keeps after its time without gain.
+
+        That is 1 if its method has the best bound, and otherwise::
+
+            (1 + seconds without gain / (_PATIENCE_SHARE_OF_AGE · age)) ^ −_PATIENCE_EXPONENT
+        """
         step = statistics.step
         own_bound = self._progress.bounds.get(step.method or step.name, -math.inf)
         if own_bound >= self._progress.bound > -math.inf:
             return 1.0
-        return (1 + statistics.seconds_without_gain / (_PATIENCE * age)) ** -2
+        idle_time = statistics.seconds_without_gain / (_PATIENCE_SHARE_OF_AGE * age)
+        return (1 + idle_time) ** -_PATIENCE_EXPONENT
 
     def _collect_bound_gain(self, statistics: StepStatistics) -> float:
         """Return the share of its own gap that a step's bound has closed since the last call.
@@ -148,20 +162,22 @@ class TimeAllocation:
         if not before < bound < math.inf:
             return 0.0
         statistics.last_bound = bound
-        own_gap = self._target() - before
-        closed = min((bound - before) / own_gap, 1) if 0 < own_gap < math.inf else FIRST_GAIN
-        return closed * self._closeness(name) ** _LAG_EXPONENT_OF_GAIN
+        own_gap = self._reference_value() - before
+        closed_share = FIRST_GAIN
+        if 0 < own_gap < math.inf:
+            closed_share = min((bound - before) / own_gap, 1)
+        return closed_share * self._closeness(name) ** _LAG_EXPONENT_OF_GAIN
 
     def _closeness(self, method: str) -> float:
         """Return the best gap divided by a method's own gap, or 1 while the method has no bound."""
-        target = self._target()
-        own_gap = target - self._progress.bounds.get(method, -math.inf)
+        reference = self._reference_value()
+        own_gap = reference - self._progress.bounds.get(method, -math.inf)
         if 0 < own_gap < math.inf:
-            return (target - self._progress.bound) / own_gap
+            return (reference - self._progress.bound) / own_gap
         return 1.0
 
-    def _target(self) -> float:
-        """Return the value that gaps are measured from: the incumbent, unless that is far off."""
+    def _reference_value(self) -> float:
+        """Return what gaps are measured from:  min(incumbent, bound + max(|bound|, 1))."""
         bound = self._progress.bound
         if bound == -math.inf:
             return self._progress.incumbent

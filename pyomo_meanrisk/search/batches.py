@@ -1,7 +1,8 @@
 """Solve scenario problems in growing batches, for a caller that may not need them all.
 
-A few scenarios often suffice to rule out a decision or to prune a node. The first batch is small,
-so that little is solved in vain then. The batches grow, so that there are few of them otherwise.
+The *pool* holds the scenarios, and the workers that solve them. A few scenarios often suffice to
+rule out a decision or to prune a node. The first batch is small, so that little is solved in vain
+then. The batches grow, so that there are few of them otherwise.
 """
 
 from collections.abc import Callable, Iterator

@@ -33,7 +33,7 @@ class Evaluation:
     #: The second-stage values behind `upper`, by distinct scenario, where they have been kept.
     recourse: dict[int, Floats | None] = field(default_factory=dict)
     #: Whether the scenarios' LP relaxations have been solved at this decision.
-    relaxed: bool = False
+    has_had_lps: bool = False
     #: Whether the MILP of every open scenario has been solved, at least up to a node limit.
     has_had_milps: bool = False
     #: Whether the continuous variables have been optimized with the integer ones fixed.

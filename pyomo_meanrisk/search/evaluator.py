@@ -11,7 +11,7 @@ one before:
 
 The objective is monotone in the scenario costs, so the work can stop as soon as their lower bounds
 show that the decision cannot beat the incumbent. What has been found is remembered, so that no
-scenario is solved twice for one decision.
+scenario is solved twice for one decision. The *pool* holds the scenarios and solves them.
 """
 
 import math
@@ -88,12 +88,16 @@ class Evaluator:
         return self._known[key]
 
     def relax(
-        self, x: Floats, objective: Objective, target: float = math.inf, sample: float = math.inf
+        self,
+        x: Floats,
+        objective: Objective,
+        target: float = math.inf,
+        sample_size: float = math.inf,
     ) -> Pass:
         """Solve the scenario LPs at the point `x`, which may be fractional, and return the pass.
 
         The pass stops early once the `objective` is proven to reach `target`, or once it has solved
-        a `sample` of that many scenarios. If `x` is a decision, its evaluation is updated.
+        `sample_size` scenarios. If `x` is a decision, its evaluation is updated.
         """
         pool = self._pool
         is_decision = np.array_equal(x, pool.first_stage.snap(x))
@@ -101,14 +105,14 @@ class Evaluator:
         may_settle_costs = is_decision and (pool.uses_highs or not pool.integer_recourse)
         with_recourse = may_settle_costs and self._keeps_recourse
         feasible_costs = self._feasible_costs(x)
-        lp_pass = self.passes.make(x, objective, target, sample, with_recourse, feasible_costs)
+        lp_pass = self.passes.make(x, objective, target, sample_size, with_recourse, feasible_costs)
 
         if is_decision:
             evaluation = self.evaluation_of(x)
             if lp_pass.finished:
-                evaluation.relaxed = True
+                evaluation.has_had_lps = True
             if may_settle_costs:
-                for feasible in lp_pass.attained:
+                for feasible in lp_pass.feasible_recourse:
                     self._keep_better_recourse(evaluation, *feasible)
             evaluation.raise_lower(lp_pass.lower)
         return lp_pass
@@ -159,7 +163,7 @@ class Evaluator:
         if not self._pool.uses_highs:
             exactly = True  # Only HiGHS heeds a node limit.
         try:
-            if not evaluation.relaxed and not is_hopeless():
+            if not evaluation.has_had_lps and not is_hopeless():
                 target = objective.cutoff(progress.incumbent) if unless_hopeless else math.inf
                 self.relax(evaluation.x, objective, target)
             if not evaluation.has_had_milps and not is_hopeless():
@@ -234,7 +238,7 @@ class Evaluator:
             magnitude=known.magnitude,
         )
         evaluation.raise_lower(known.lower)
-        evaluation.relaxed = known.relaxed
+        evaluation.has_had_lps = known.has_had_lps
         self._known[evaluation.x.tobytes()] = evaluation
 
     def _keep_better_recourse(

@@ -2,7 +2,7 @@
 
 For their three measures, these are the models (17), (19) and (21) of Märkert and Schultz (2004).
 The columns are the first stage x, each scenario's recourse y_j, and then the auxiliary variables
-that make the measure and the limits linear.
+that linearize the measure and the *caps*, which are the user's limits on risk.
 """
 
 import math
@@ -25,8 +25,8 @@ _UNSCALED_SCENARIOS = 1000
 class ExtensiveForm:
     """The extensive form for an objective, with conversions between its points and evaluations.
 
-    `block_angular` holds the scenarios' constraints and costs. `known` has bounds on the scenario
-    costs, from which a measure that counts scenarios above a threshold gets its big Ms.
+    `block_angular` holds the scenarios' constraints and costs. `cost_range` has bounds on the
+    scenario costs, from which a measure that counts scenarios above a threshold gets its big Ms.
     """
 
     def __init__(
@@ -34,7 +34,7 @@ class ExtensiveForm:
         objective: Objective,
         block_angular: BlockAngular,
         has_all_scenarios: bool,
-        known: Range | None = None,
+        cost_range: Range | None = None,
     ) -> None:
         self._objective = objective
         #: The scenarios side by side, without the measure.
@@ -46,7 +46,7 @@ class ExtensiveForm:
         #: The program's objective is this many times the search's. A power of two loses no digits.
         self.scale = 2.0 ** max(doublings, 0)
 
-        program = block_angular.under(objective.formula, objective.p, objective.caps, known)
+        program = block_angular.under(objective.formula, objective.p, objective.caps, cost_range)
         program = program.with_leading_cost(objective.outside)
         #: The MILP to give to a solver.
         self.program = replace(

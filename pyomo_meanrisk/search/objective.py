@@ -4,10 +4,15 @@ With the scenario costs f(x) of a first-stage decision x, the objective is::
 
     formula(f(x)) + outside · x      subject to      cap(f(x)) ≤ 0  for each cap.
 
-The *formula* is the mean-risk measure as a sum of terms: the mean, *hinges*, which charge for cost
-above a threshold and are convex, and *jumps*, which count the scenarios above one and are not. A
-*cap* is a user's limit on a risk, written as a formula that must not be positive. `outside` is the
-part of the first-stage cost that the user has put outside the measure.
+The *formula* is the mean-risk measure as a sum of terms: a multiple of the mean, a constant, and
+
+- *hinges*, which are convex. They charge for the excess  max(f_j − t, 0)  over a threshold t, as
+  the expected excess, the semideviation and CVaR do.
+- *jumps*, which are not convex. They count the scenarios with  f_j > t.  A jump is a *chance*, the
+  probability of exceeding a fixed t, or a quantile, the value at risk.
+
+A *cap* is a user's limit on a risk, written as a formula that must not be positive. `outside` is
+the part of the first-stage cost that the user has put outside the measure.
 
 Every formula is monotone: it never falls when a scenario's cost rises. So lower bounds on the costs
 give a lower bound on the objective, and the costs of any feasible recourse give an upper one.
@@ -33,12 +38,13 @@ from pyomo_meanrisk.subproblems.pool import Pool
 
 from .tolerances import BEYOND_NOISE
 
-#: An objective whose weights are all below this is scaled up, or solvers' absolute tolerances
-#: would be too coarse for it.
+#: An objective whose terms all have a weight below this is scaled up, or solvers' absolute
+#: tolerances would be too coarse for it.
 _SMALLEST_ORDINARY_WEIGHT = 1 / 8
 #: An objective whose weights are all above this is scaled down, or they would be too fine.
 _LARGEST_ORDINARY_WEIGHT = 1024
-#: A rarer scenario does not set the unit of a probability, or a certain event would drown it.
+#: A probability is measured in steps of the rarest scenario's, but of at least this. In finer
+#: steps, a probability of 1 would be a huge number.
 _RAREST_PROBABILITY = 1e-7
 
 #: A scenario whose cost moves the objective by no more than this gets no upper bound on that cost,
@@ -83,9 +89,10 @@ class Objective:
     stated: StatedObjective
     #: The user's value of an objective of 1. It is negative where the user maximizes.
     unit: float
-    #: A solution with a value of this magnitude may break a huge bound that the pool has left out.
+    #: Huge bounds on variables and rows are left out when the scenarios are loaded. A solution in
+    #: which some variable reaches this magnitude may break one of them.
     least_omitted_bound: float
-    #: If finite, the caps are soft, and this is the cost of each unit by which one is exceeded.
+    #: If finite, the caps are soft: the objective gains  penalty · Σ max(cap + margin, 0).
     penalty: float = math.inf
     #: How far before its limit a soft cap begins to cost.
     margin: float = 0.0
@@ -107,18 +114,20 @@ class Objective:
             formula = replace(formula, constant=formula.constant + constant)
 
         units = pool.units
-        formula = formula.in_units(units.sign, units.cost, units.shift).with_slack(FEASIBILITY)
+        formula = formula.in_units(units.sign, units.cost, units.shift)
+        formula = formula.with_slack(FEASIBILITY)  # A solver may miss a jump's target by this.
         outside = outside * units.first_stage / units.cost
         caps = [Cap.of(limit, units.sign, units.cost, units.shift, FEASIBILITY) for limit in limits]
 
-        own_unit = _own_unit(formula, outside, pool.p) * pool.precautions.objective_factor
+        divisor = _objective_divisor(formula, outside, pool.p) * pool.precautions.objective_factor
+        scaled_formula = Formula(mean=0.0).plus(formula, factor=1 / divisor)
         return cls(
-            formula=Formula(0.0).plus(formula, 1 / own_unit),
+            formula=scaled_formula,
             p=pool.p,
-            outside=outside / own_unit,
+            outside=outside / divisor,
             caps=tuple(caps),
             stated=stated,
-            unit=units.sign * units.cost * own_unit,
+            unit=units.sign * units.cost * divisor,
             least_omitted_bound=pool.least_omitted_bound,
         )
 
@@ -179,9 +188,11 @@ class Objective:
     def cost_range(self, box: Box, lower_bounds: Floats, incumbent: float) -> Range:
         """Return bounds on the scenario costs of any decision in `box` as good as the `incumbent`.
 
-        `lower_bounds` must bound the scenario costs throughout the box. The objective rises with
-        each scenario's cost at a known least slope. So even with all other costs at their lower
-        bounds, one cost can rise only so far before the objective value passes the incumbent.
+        `lower_bounds` L must bound the scenario costs throughout the box. The objective rises with
+        the cost f_j at a slope of at least  s p_j,  where s is the formula's least slope. So even
+        with all other costs at their lower bounds, a decision as good as the incumbent has::
+
+            f_j  ≤  L_j + (incumbent − least(box, L)) / (s p_j)
         """
         lower_bounds = np.where(lower_bounds < math.inf, lower_bounds, -math.inf)
         upper_bounds = np.full(len(lower_bounds), math.inf)
@@ -189,8 +200,8 @@ class Objective:
         if 0 <= room < math.inf:
             room += BEYOND_NOISE + _INCUMBENT_SLACK * abs(incumbent)
             slopes = self.formula.least_slope * self.p
-            steep = slopes > _LEAST_SLOPE
-            upper_bounds[steep] = lower_bounds[steep] + room / slopes[steep]
+            is_steep = slopes > _LEAST_SLOPE
+            upper_bounds[is_steep] = lower_bounds[is_steep] + room / slopes[is_steep]
         return Range(lower_bounds - _LOWER_BOUND_SLACK * np.abs(lower_bounds), upper_bounds)
 
     def cutoff(self, incumbent: float) -> float:
@@ -206,7 +217,9 @@ class Objective:
     def weights(self, costs: Floats) -> Floats:
         """Return a positive weight for each scenario that says how much it matters at `costs`.
 
-        That is a small base weight, plus the slopes of the objective and the caps in its cost.
+        That is a small base weight, plus the subgradients of the objective and the caps::
+
+            weight_j = _BASE_WEIGHT · p_j + ∂formula / ∂f_j + Σ ∂cap / ∂f_j
         """
         weights = _BASE_WEIGHT * np.maximum(self.p, _LEAST_RELATIVE_PROBABILITY / len(self.p))
         if np.isfinite(costs).all():
@@ -216,7 +229,7 @@ class Objective:
         return weights
 
 
-def _own_unit(formula: Formula, outside: Floats, p: Floats) -> float:
+def _objective_divisor(formula: Formula, outside: Floats, p: Floats) -> float:
     """Return what to divide an objective by, so that solvers' tolerances fit it as they fit costs.
 
     That matters where the user has divided the objective by a unit, or where it is a probability.

@@ -104,11 +104,13 @@ def _variable_scales(box: Box, x: Floats, weights: Floats) -> Floats:
 def _cost_scale(costs: Floats, p: Floats) -> float:
     """Return the spread of the finite scenario costs, or 1 if they are all zero.
 
-    It rests on the absolute deviation, since one rare disaster would set the standard deviation.
+    It rests on the absolute deviation, since one rare disaster would set the standard deviation::
+
+        max(_STANDARD_PER_ABSOLUTE_DEVIATION · E |f − E f|,  _LEAST_SHARE_OF_COST · E |f|)
     """
-    counts = np.isfinite(costs) & (p > 0)
-    costs = costs[counts]
-    p = p[counts] / p[counts].sum()
+    is_counted = np.isfinite(costs) & (p > 0)
+    costs = costs[is_counted]
+    p = p[is_counted] / p[is_counted].sum()
     deviation = _STANDARD_PER_ABSOLUTE_DEVIATION * p @ np.abs(costs - p @ costs)
     least_scale = _LEAST_SHARE_OF_COST * p @ np.abs(costs)
     scale = float(max(deviation, least_scale))

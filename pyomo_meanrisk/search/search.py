@@ -2,7 +2,8 @@
 
 A search minimizes one objective over a *pool*, the loaded scenarios with the workers that solve
 them. Methods and heuristics do not call each other. They meet here: in the incumbent and the bound,
-in the cuts, and in the latest *proposals*, the first stages that single scenarios would choose.
+in the cuts, and in the latest *proposals*, the first stages that single scenarios would choose. A
+*pass* solves the scenarios' problems at one point.
 
 One run may make several searches over the same pool, such as one for each point of a frontier. The
 `SearchCache` carries from each to the next what does not depend on the objective.
@@ -63,7 +64,7 @@ class SearchCache:
     #: The latest proposals from any method or heuristic.
     proposals: Proposals | None = None
     #: Whether mixed-integer rounding cuts have been looked for.
-    has_mir_cuts: bool = False
+    has_sought_mir_cuts: bool = False
     #: By the name of a method, what it would like to begin its next search from.
     warm_starts: dict[str, Any] = field(default_factory=dict)
 
@@ -116,7 +117,7 @@ class Search:
         self.hit_limit = False
         self._form = None
 
-    def new_proposals(self) -> Callable[[], bool]:
+    def until_new_proposals(self) -> Callable[[], bool]:
         """Return a condition that holds once the present proposals have been replaced."""
         present = self.cache.proposals
         return lambda: self.cache.proposals is not present
@@ -205,7 +206,7 @@ class Search:
             block_angular = self._form.block_angular
         cost_range = self._cost_range()
         self._form = ExtensiveForm(
-            self.objective, block_angular, has_all_scenarios=True, known=cost_range
+            self.objective, block_angular, has_all_scenarios=True, cost_range=cost_range
         )
         return self._form
 
@@ -223,7 +224,7 @@ class Search:
             cost_range = Range(lower[chosen], upper[chosen])
         objective = replace(self.objective, p=p[chosen])
         return ExtensiveForm(
-            objective, self._block_angular(chosen), has_all_scenarios=False, known=cost_range
+            objective, self._block_angular(chosen), has_all_scenarios=False, cost_range=cost_range
         )
 
     def _all_scenarios(self) -> Flags:

@@ -55,7 +55,7 @@ class Tree(Generic[State]):
         #: The least bound of all decisions that have left the tree.
         self._bound_of_left = math.inf
         #: The number of nodes that have been popped.
-        self.popped = 0
+        self.popped_count = 0
         self._push(Node(search.pool.first_stage.box))
 
     @property
@@ -79,12 +79,12 @@ class Tree(Generic[State]):
 
         if not self._open or search.progress.prunes(self.next_bound):
             return None
-        if search.node_limit is not None and self.popped >= search.node_limit:
+        if search.node_limit is not None and self.popped_count >= search.node_limit:
             search.hit_limit = True
             return None
 
         search.pool.clock.check()
-        self.popped += 1
+        self.popped_count += 1
         search.progress.nodes += 1
         _bound, _tie_breaker, self._current = heapq.heappop(self._open)
         return self._current

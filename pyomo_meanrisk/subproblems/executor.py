@@ -1,7 +1,7 @@
 """The executor: the threads, MPI ranks and solvers of one run.
 
 The executor divides the scenarios among the ranks and the cores among the threads, and runs tasks
-on them. It outlives a pool of loaded scenarios, since a run may load them again in other units.
+on them. It outlives the loaded scenarios, since a run may load them again in other units.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -4,12 +4,18 @@
     The expected cost, which is the trivial bound of Märkert and Schultz (2004).
 ``wait-and-see``
     Their Lemma 4.1. In a deviation from the mean, a lower bound η on the mean takes the place of
-    the mean itself. That leaves an expected excess, which separates by scenario.
+    the mean itself. That leaves an expected excess, which separates by scenario. For the
+    semideviation with a weight 0 ≤ ρ ≤ 1::
+
+        E f + ρ E max(f − E f, 0)  ≥  (1 − ρ) E f + ρ η + ρ E max(f − η, 0)
+
 ``risk-adjusted``
     The objective itself, with its risk weights as further dual variables. This goes beyond the
     paper, and is the strongest of the three.
 
 The first two stay below the objective even over a box that holds a single decision.
+
+A *pass* solves every scenario's subproblem once. A *cap* is a user's limit on risk.
 """
 
 import math
@@ -45,8 +51,9 @@ def start_bundle_method(
     objective = search.objective
     if cost_lower_bounds is None:
         cost_lower_bounds = np.full(len(objective.p), -math.inf)
-    formula, *cap_formulas = [
-        each.without_quantiles(cost_lower_bounds, objective.p) for each in objective.formulas
+    formula = objective.formula.without_quantiles(cost_lower_bounds, objective.p)
+    cap_formulas = [
+        cap.formula.without_quantiles(cost_lower_bounds, objective.p) for cap in objective.caps
     ]
 
     # A limit counts as met within its tolerance. One whose quantile has no bound says nothing.

@@ -48,10 +48,12 @@ def split_at_disagreement(
 ) -> tuple[Box, ...]:
     """Split `box` on the variable whose proposals disagree most.
 
-    `proposals` has one first stage per row, and their `weights` sum to 1. A variable's disagreement
-    is its mean absolute deviation, divided by its `scale`. With `integers_first`, no continuous
-    variable is chosen until all integer ones are fixed.
+    `proposals` has one first stage x_i per row, and their `weights` w_i sum to 1. With the average
+    x̄, the disagreement on variable k is::
 
+        Σ_i w_i |x_ik − x̄_k| / scale_k
+
+    With `integers_first`, no continuous variable is chosen until all integer ones are fixed.
     Returns two boxes that cover `box`, or none if there is no variable to branch on.
     """
     average, _ = spread(proposals, weights)
@@ -59,13 +61,13 @@ def split_at_disagreement(
 
     width = box.upper - box.lower
     min_continuous_width = _MIN_CONTINUOUS_WIDTH * np.maximum(np.abs(average), 1)
-    candidates = width > np.where(integer, _MIN_INTEGER_WIDTH, min_continuous_width)
-    has_integer_candidate = (candidates & integer).any()
+    is_candidate = width > np.where(integer, _MIN_INTEGER_WIDTH, min_continuous_width)
+    has_integer_candidate = (is_candidate & integer).any()
     if integers_first and has_integer_candidate:
-        candidates &= integer
+        is_candidate &= integer
 
     deviation = weights @ np.abs(proposals - average)
-    disagreement = np.where(candidates, deviation / scale, 0)
+    disagreement = np.where(is_candidate, deviation / scale, 0)
     if disagreement.max(initial=0) > _MIN_DISAGREEMENT:
         preference = np.where(integer, _INTEGER_PREFERENCE, 1)
         column = int(np.argmax(disagreement * preference))

@@ -3,8 +3,11 @@
 The dual function is a sum with one subproblem per *group*, which is one scenario or a few tiny
 ones. A subproblem's value is a minimum over its feasible points, so the objective of any one
 feasible point (x, f) is an upper bound on that value. This objective is linear in the dual
-variables, and so it is a cut. The model of a group is the least of its cuts, and the model of the
-dual function is the sum over the groups.
+variables, and so it is a cut. In the notation of `dual_function`, the model is::
+
+    D(λ, h, μ)  ≤  constant + Σ_g min { Σ_{j in g} [p_j s(f_j) + a_j(h) f_j] + λ_g·x },
+
+where each minimum is over the stored points (x, f) of group g.
 
 An unbounded subproblem gives a ray in place of a point. The ray's cut says that the objective must
 not fall along it, which restricts the dual variables.
@@ -61,7 +64,7 @@ class Bundle:
             group=groups,
             x=solutions.x,
             costs=costs,
-            is_ray=solutions.rays,
+            is_ray=solutions.is_ray,
             age=np.zeros_like(groups),
         )
         has_solution = np.isfinite(np.hstack([solutions.x, costs])).all(axis=1)
@@ -120,9 +123,9 @@ class Bundle:
     def separable_values(self, dual: DualFunction, formula: Formula) -> Floats:
         """Return what each cut contributes to the terms of `formula` that are sums over scenarios.
 
-        Those are the mean, the expected excesses over fixed targets, and the chances of exceeding
-        such targets. Far along a ray a target no longer matters and a chance no longer changes, so
-        for rays both count as zero.
+        Those are the mean, the expected excesses over fixed `targets`, and the `chances`, which are
+        probabilities of exceeding such targets. Far along a ray a target no longer matters and a
+        probability no longer changes, so for rays both count as zero.
         """
         pool = dual.search.pool
         is_point = ~self.is_ray[:, None]

@@ -1,9 +1,10 @@
 """The center box: a small box around the root's proposals, where the extensive form is easy.
 
-A *proposal* is the first stage that one Lagrangian subproblem chooses. Lagrangian bounds quickly
-prune boxes that are far from the proposals, but close slowly on continuous variables near the
-optimum. A MILP solver is the other way round: inside a small box, presolve and its cuts settle most
-of every scenario.
+This belongs to dual decomposition, a branch and bound whose nodes are boxes of first-stage
+decisions. A *proposal* is the first stage that one Lagrangian subproblem chooses. Lagrangian bounds
+quickly prune boxes that are far from the proposals, but close slowly on continuous variables near
+the optimum. A MILP solver is the other way round: inside a small box, presolve and its cuts settle
+most of every scenario.
 
 So the root is branched into the center box and the boxes around it. All of them stay in the tree,
 and the extensive form over the center box is also solved in the background. Its bound holds for
@@ -33,21 +34,31 @@ _SHRINKING_POWER = -0.25
 _MIN_RADIUS = 0.5
 
 
-def has_few_sides(box: Box) -> bool:
+def has_few_free_variables(box: Box) -> bool:
     """Return whether every center box in `box` leaves few enough boxes around it."""
-    free_variables = np.count_nonzero(box.lower < box.upper)
-    return bool(2 * free_variables <= _MAX_OUTER_BOXES)
+    free_count = np.count_nonzero(box.lower < box.upper)
+    most_outer_boxes = 2 * free_count  # One below and one above the center box, in each variable.
+    return bool(most_outer_boxes <= _MAX_OUTER_BOXES)
 
 
 class CenterBox:
-    """The box within about one standard deviation of the proposals, and its background solve."""
+    """The box within about one standard deviation of the proposals, and its background solve.
+
+    With the weighted mean m and standard deviation σ of a variable's proposals, its side is m ± r,
+    rounded if the variable is integer. For S scenarios::
+
+        integer:     r = σ
+        continuous:  r = min(shrinking, 1) · max(σ, _MIN_RADIUS · scale)
+        shrinking = (S / _FULL_SIZE_SCENARIOS) ^ _SHRINKING_POWER
+    """
 
     def __init__(self, search: Search, proposals: Floats, weights: Floats, scale: Floats) -> None:
         """Place the box around the weighted `proposals`. `scale` is their usual spread."""
         pool = search.pool
         first_stage = pool.first_stage
         center, deviation = spread(proposals, weights)
-        shrinking = len(pool.p) ** _SHRINKING_POWER / _FULL_SIZE_SCENARIOS**_SHRINKING_POWER
+        scenario_count = len(pool.p)
+        shrinking = scenario_count**_SHRINKING_POWER / _FULL_SIZE_SCENARIOS**_SHRINKING_POWER
         continuous_radius = min(shrinking, 1) * np.maximum(deviation, _MIN_RADIUS * scale)
         radius = np.where(first_stage.integer, deviation, continuous_radius)
 
@@ -83,6 +94,7 @@ class CenterBox:
         for column in np.argsort(~self._integer, kind="stable"):
             lower = self.box.lower[column]
             upper = self.box.upper[column]
+            # Integer ranges are split between two integers. Continuous ones share their end.
             spacing = 1.0 if self._integer[column] else 0.0
             if rest.lower[column] < lower:
                 below, rest = rest.split(column, lower - spacing, lower)
@@ -95,6 +107,7 @@ class CenterBox:
         return (rest, *outer_boxes)
 
     def _solve(self, search: Search) -> Work:
+        """Start the solver on the extensive form over the box, and wait until it ends."""
         yield BackgroundSolve(search, search.extensive_form(), self.box, self._update_bound)
 
     def _update_bound(self, bound: float, _nodes: int) -> None:

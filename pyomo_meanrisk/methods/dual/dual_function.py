@@ -19,7 +19,7 @@ What remains of the objective and the caps is a constant and a sum Σ p_j s(f_j)
 
 is concave, and is a lower bound at every admissible (λ, h, μ). Evaluating it, which solves each
 subproblem once, is a *pass*. A pass sums the solver's proven bounds, so the result is a valid bound
-even where subproblems are stopped early.
+even where subproblems are stopped early. The *pool* holds the scenarios, and runs the passes.
 """
 
 from copy import deepcopy
@@ -35,7 +35,7 @@ from pyomo_meanrisk.search.batches import solve_in_batches
 from pyomo_meanrisk.search.search import Search
 from pyomo_meanrisk.subproblems.tasks.lagrangian import (
     SolveLagrangian,
-    Subproblem,
+    SubproblemSettings,
     SubproblemSolutions,
 )
 
@@ -154,20 +154,20 @@ class DualFunction:
         *,
         gap: float = 0.0,
         absolute_gap: float = 0.0,
-        known: SubproblemSolutions | None = None,
+        parent_solutions: SubproblemSolutions | None = None,
     ) -> DualValue:
         """Solve the subproblems at an admissible `point`.
 
         Each is solved to the relative `gap`, or to `absolute_gap` per unit of probability.
 
-        `known` are solutions at the same point over a larger box. Those that lie in this box are
-        still optimal. The others are solved again in batches, but only until the bound prunes the
-        box. Until a subproblem's turn comes, its old bound holds.
+        `parent_solutions` are those at the same point over a larger box. Those that lie in this box
+        are still optimal. The others are solved again in batches, but only until the bound prunes
+        the box. Until a subproblem's turn comes, its old bound holds.
         """
         pool = self.search.pool
         lagrangian = self.lagrangian(point.limit_multipliers)
         seconds = max(_TIME_LIMIT_FRACTION * pool.clock.now, _MIN_TIME_LIMIT)
-        subproblem = Subproblem(
+        settings = SubproblemSettings(
             lagrangian.separable,
             self.box,
             gap,
@@ -179,24 +179,28 @@ class DualFunction:
         slopes = self.cost_slopes(point)
 
         def solve(groups: Flags) -> SubproblemSolutions:
-            return pool.run(SolveLagrangian(subproblem, slopes, point.multipliers, groups))
+            return pool.run(SolveLagrangian(settings, slopes, point.multipliers, groups))
 
-        if known is None:
+        if parent_solutions is None:
             all_groups = np.ones(len(self.group_probabilities), dtype=bool)
             solutions = solve(all_groups)
             return DualValue(point, solutions, _total_bound(solutions, lagrangian))
 
-        solutions = deepcopy(known)
+        solutions = deepcopy(parent_solutions)
 
         def solve_again(numbers: Integers) -> None:
-            batch = np.isin(np.arange(len(known.bounds)), numbers)
+            batch = np.isin(np.arange(len(parent_solutions.bounds)), numbers)
             new = solve(batch)
-            solutions.bounds[batch] = np.maximum(new.bounds, known.bounds[batch])
+            solutions.bounds[batch] = np.maximum(new.bounds, parent_solutions.bounds[batch])
             solutions.x[batch] = new.x
-            solutions.rays[batch] = new.rays
+            solutions.is_ray[batch] = new.is_ray
             solutions.costs[batch[pool.group]] = new.costs
 
-        is_outdated = known.rays | ~self.box.holds(known.x) | np.isneginf(known.bounds)
+        is_outdated = (
+            parent_solutions.is_ray
+            | ~self.box.holds(parent_solutions.x)
+            | np.isneginf(parent_solutions.bounds)
+        )
         # Each rank holds consecutive groups, so shuffling spreads every batch over the ranks.
         waiting = np.random.default_rng(0).permutation(np.flatnonzero(is_outdated))
         for _ in solve_in_batches(pool, waiting, solve_again):
@@ -207,7 +211,7 @@ class DualFunction:
     def proposals(self, value: DualValue) -> tuple[Floats, Floats]:
         """Return the proposals of one pass as rows, and their probabilities, scaled to sum to 1."""
         solutions = value.solutions
-        has_proposal = ~solutions.rays & np.isfinite(solutions.x).all(axis=1)
+        has_proposal = ~solutions.is_ray & np.isfinite(solutions.x).all(axis=1)
         probabilities = self.group_probabilities[has_proposal]
         total = probabilities.sum() or 1
         return solutions.x[has_proposal], probabilities / total
@@ -236,10 +240,10 @@ class DualFunction:
         right_side = right_side - sum(chance.scale for chance in lagrangian.chances) * pool.p
         slope = lagrangian.mean * pool.p + self.cost_slopes(point)
 
-        increases = (slope > _MIN_SLOPE * pool.p) & (pool.p > 0)
-        right_side = right_side[increases]
-        slope = slope[increases]
-        p = pool.p[increases]
+        is_increasing = (slope > _MIN_SLOPE * pool.p) & (pool.p > 0)
+        right_side = right_side[is_increasing]
+        slope = slope[is_increasing]
+        p = pool.p[is_increasing]
 
         # The left side is now convex and piecewise linear, with a kink at each target. It is the
         # maximum of its pieces, so it reaches the right side where the first of them does.
@@ -249,7 +253,7 @@ class DualFunction:
             slope = slope + hinge.scale * p
             least_cost = np.minimum(least_cost, right_side / slope)
 
-        lower_bounds[increases] = least_cost - _SAFETY_MARGIN * (1 + np.abs(least_cost))
+        lower_bounds[is_increasing] = least_cost - _SAFETY_MARGIN * (1 + np.abs(least_cost))
         return lower_bounds
 
 

@@ -201,11 +201,11 @@ class _NewtonSystem:
         identity = sparse.eye_array(variable_count, format="csr")
         has_upper = np.isfinite(qp.upper)
         has_lower = np.isfinite(qp.lower)
-        bounds = sparse.vstack([identity[has_upper], -identity[has_lower]], format="csr")
+        bound_rows = sparse.vstack([identity[has_upper], -identity[has_lower]], format="csr")
         self._bound_part = slice(row_count, None)
-        self._bounds = self._operator(bounds)
-        self._variable_of_bound = bounds.indices
-        self._inequalities = self._operator(sparse.vstack([qp.rows, bounds], format="csr"))
+        self._bound_rows = self._operator(bound_rows)
+        self._variable_of_bound = bound_rows.indices
+        self._inequalities = self._operator(sparse.vstack([qp.rows, bound_rows], format="csr"))
         self._limits = np.concatenate([qp.row_limits, qp.upper[has_upper], -qp.lower[has_lower]])
         self._links = self._operator(qp.links)
 
@@ -285,7 +285,7 @@ class _NewtonSystem:
 
         # Eliminate the bounds, and then the curved variables.
         bound_terms = ((product_change + duals * residuals.inequalities) / slacks)[self._bound_part]
-        gradient = residuals.stationarity + self._bounds.transpose @ bound_terms
+        gradient = residuals.stationarity + self._bound_rows.transpose @ bound_terms
         row_terms = (residuals.inequalities + product_change / duals)[self._row_part]
         right_side = np.concatenate([row_terms, gradient[~is_curved], residuals.links])
         right_side -= self._on_curved.matrix @ (self._inverse_curvature * gradient[is_curved])

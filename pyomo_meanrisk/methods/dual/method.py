@@ -13,6 +13,9 @@ Beyond the published algorithm:
 - With continuous first-stage variables, a small *center box* around the root's proposals is also
   given to the MILP solver as an extensive form.
 - Where no multipliers give a bound, the extensive form takes over.
+
+The *pool* holds the scenarios, with their probabilities ``p``, and solves them. A *cap* is a user's
+limit on risk.
 """
 
 import math
@@ -36,7 +39,7 @@ from pyomo_meanrisk.subproblems.tasks.single_scenarios import FindFaultyScenario
 
 from .bounds import RISK_ADJUSTED, start_bundle_method
 from .branching import bisect, split_at_disagreement
-from .center_box import CenterBox, has_few_sides
+from .center_box import CenterBox, has_few_free_variables
 from .dual_function import DualFunction
 from .node_dual import NodeDual
 from .primal_recovery import is_discontinuous
@@ -219,7 +222,9 @@ class _Dual:
             is_root=is_root,
             was_bisected=state.bisections > 0,
             center_box_follows=(
-                is_root and has_few_sides(node.box) and self._wants_center_box(search.bound)
+                is_root
+                and has_few_free_variables(node.box)
+                and self._wants_center_box(search.bound)
             ),
         )
         if self._warm_up_is_on and has_lp_bound and math.isfinite(bundle_method.bound):

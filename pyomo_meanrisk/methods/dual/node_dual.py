@@ -1,11 +1,14 @@
 """Solve the Lagrangian dual of one branch-and-bound node, as far as that pays.
 
-The tree is that of dual decomposition (Carøe and Schultz 1999).
+The tree is that of dual decomposition (Carøe and Schultz 1999), and a node is a box of first-stage
+decisions. Its dual is maximized by the proximal bundle method, whose *center* is the point that it
+steps from.
 
-Each step of the bundle method costs a *pass*, which solves every scenario's subproblem. The last
-digits of the dual optimum take many passes, and branching usually gains more with them. So this
-module runs the bundle method until the node is pruned, or until the predicted gain is small beside
-the node's gap. Between the steps it looks for feasible decisions.
+Each step of that method costs a *pass*, which solves every scenario's subproblem. The last digits
+of the dual optimum take many passes, which branching usually puts to better use. So this module
+runs the bundle method until the node is pruned, or until the predicted gain is small beside the
+node's gap. Between the steps comes *primal recovery*: feasible decisions are made from the
+subproblems' solutions, and evaluated.
 
 At the root, the multipliers can first be warmed up on the LP relaxations of the subproblems.
 """
@@ -74,7 +77,10 @@ _STEP_LENGTH_AFTER_WARM_UP = 0.25
 
 @dataclass(eq=False, kw_only=True)
 class NodeDual:
-    """Runs the bundle method of one node, and reports its bounds to the tree."""
+    """Runs the bundle method of one node, and reports its bounds to the tree.
+
+    `warm_up` and `maximize` are generators. They yield wherever other methods may have a turn.
+    """
 
     #: The search that the node belongs to.
     search: Search
@@ -94,67 +100,70 @@ class NodeDual:
     center_box_follows: bool
 
     def warm_up(self) -> Work:
-        """Maximize the dual of the LP relaxations, and try its optimum as the center.
+        """Maximize the dual of the LP relaxations, and try its optimum as the bundle's center.
 
         Where the relaxations are tight, that is a cheap and good start. Elsewhere the warm-up ends
         after its first pass.
         """
-        method = self.bundle_method
-        relaxed = ProximalBundle(replace(method.dual, relaxed=True))
-        is_tight = method.bound - relaxed.bound < _TIGHT_RELAXATION_GAP * abs(method.bound)
+        bundle_method = self.bundle_method
+        lp_method = ProximalBundle(replace(bundle_method.dual, relaxed=True))
+        relaxation_gap = bundle_method.bound - lp_method.bound
+        is_tight = relaxation_gap < _TIGHT_RELAXATION_GAP * abs(bundle_method.bound)
         if not is_tight:
             return
 
-        tolerance = _WARM_UP_GAIN_OF_BOUND * abs(method.bound)
-        while relaxed.passes < _MAX_WARM_UP_PASSES:
-            has_stepped = relaxed.step(tolerance)
+        tolerance = _WARM_UP_GAIN_OF_BOUND * abs(bundle_method.bound)
+        while lp_method.pass_count < _MAX_WARM_UP_PASSES:
+            has_stepped = lp_method.step(tolerance)
             if not has_stepped:
                 break
-            self.raise_bound(relaxed.bound)
+            self.raise_bound(lp_method.bound)
             yield None
 
-        if self.search.progress.best is None and relaxed.proves_infeasible():
+        if self.search.progress.best is None and lp_method.proves_infeasible():
             self.raise_bound(math.inf)
             return
-        has_moved = method.try_point(relaxed.center.point)
+        has_moved = bundle_method.try_point(lp_method.center.point)
         if has_moved:
-            method.step_length = _STEP_LENGTH_AFTER_WARM_UP * relaxed.step_length
+            bundle_method.step_length = _STEP_LENGTH_AFTER_WARM_UP * lp_method.step_length
 
     def maximize(self) -> Work:
         """Take bundle steps until the node is pruned or its bound levels off."""
-        method = self.bundle_method
+        bundle_method = self.bundle_method
         progress = self.search.progress
         clock = self.search.pool.clock
         started = clock.now
 
         # The first recovery comes at once if an incumbent is needed, or if a warm-up has made the
         # subproblems' solutions good from the start.
-        is_warmed_up = method.passes > 0
-        next_recovery_pass = 0 if progress.best is None or is_warmed_up else _PASSES_PER_RECOVERY
+        is_warmed_up = bundle_method.pass_count > 0
+        recovers_at_once = progress.best is None or is_warmed_up
+        next_recovery_pass = 0 if recovers_at_once else _PASSES_PER_RECOVERY
         next_recovery_time = 0.0
 
         while True:
-            self.raise_bound(method.bound)
+            self.raise_bound(bundle_method.bound)
             if self.can_prune():
                 return
             yield None
 
-            if method.passes >= next_recovery_pass and clock.now >= next_recovery_time:
+            if bundle_method.pass_count >= next_recovery_pass and clock.now >= next_recovery_time:
                 next_recovery_time = self._recover_briefly()
-                next_recovery_pass = method.passes + _PASSES_PER_RECOVERY
-                if progress.best is None and method.passes > 0 and method.proves_infeasible():
+                next_recovery_pass = bundle_method.pass_count + _PASSES_PER_RECOVERY
+                may_be_infeasible = progress.best is None and bundle_method.pass_count > 0
+                if may_be_infeasible and bundle_method.proves_infeasible():
                     self.raise_bound(math.inf)
                     return
 
-            if method.passes >= self._max_passes():
+            if bundle_method.pass_count >= self._max_passes():
                 break
-            has_stepped = method.step(self._min_gain())
+            has_stepped = bundle_method.step(self._min_gain())
             if not has_stepped:
                 break
 
         if progress.best is None or not self.center_box_follows:
             seconds = _LAST_RECOVERY_TIME_FRACTION * (clock.now - started)
-            recover_decisions(self.search, method, max(seconds, _MIN_LAST_RECOVERY_SECONDS))
+            recover_decisions(self.search, bundle_method, max(seconds, _MIN_LAST_RECOVERY_SECONDS))
 
     def _recover_briefly(self) -> float:
         """Evaluate the most promising decisions, and return the earliest time to do so again."""
@@ -176,9 +185,9 @@ class NodeDual:
         """Return the predicted gain below which branching is the better use of a pass."""
         progress = self.search.progress
         bound = self.bundle_method.bound
-        finest = _MIN_GAIN_OF_TOLERANCE * progress.tolerance
+        least_gain = _MIN_GAIN_OF_TOLERANCE * progress.tolerance
         if not math.isfinite(bound) or self.was_bisected:
-            return finest
+            return least_gain
 
         # Without a good incumbent, the size of the bound stands in for the gap.
         gap = min(progress.incumbent - bound, abs(bound))
@@ -188,4 +197,4 @@ class NodeDual:
             gain = min(_CENTER_BOX_GAIN_OF_GAP * gap, _CENTER_BOX_GAIN_OF_BOUND * abs(bound))
         else:
             gain = min(_ROOT_GAIN_OF_GAP * gap, _ROOT_GAIN_OF_BOUND * abs(bound))
-        return max(finest, gain)
+        return max(least_gain, gain)

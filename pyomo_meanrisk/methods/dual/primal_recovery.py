@@ -31,7 +31,7 @@ _MIN_CANDIDATES = 2
 _COVERED_FRACTION = 0.8
 #: Two candidates move the average's continuous variables by this many standard deviations, up and
 #: down, since the average itself may be just on the wrong side of a discontinuity.
-_SHIFT = 0.5
+_SHIFT_IN_DEVIATIONS = 0.5
 #: The last candidate is looked for among this many of the weightiest proposals, which keeps the
 #: look short where there are many scenarios.
 _MAX_SINGLE_PROPOSALS = 50
@@ -47,7 +47,8 @@ def is_discontinuous(search: Search) -> bool:
     if not pool.first_stage.has_continuous:
         return False
     has_integers = pool.integer_recourse or bool(pool.first_stage.integer.any())
-    return has_integers or bool(objective.caps) or not objective.is_convex
+    has_limits = bool(objective.caps)
+    return has_integers or has_limits or not objective.is_convex
 
 
 def recover_decisions(search: Search, bundle_method: ProximalBundle, seconds: float) -> None:
@@ -91,14 +92,15 @@ def _candidates(search: Search, bundle_method: ProximalBundle) -> Iterator[Float
         average, _ = spread(proposals, weights)
         yield average  # Not rounded yet, so that a repair can stay near to it.
 
-    # The paper's two candidates, from the master's proposals and then from those at the center.
+    # The paper's two candidates, from the proposals that the bundle's master problem combines, and
+    # then from those at its stability center.
     yield from propose(first_stage, proposals, weights)
     center_proposals, center_weights = bundle_method.dual.proposals(bundle_method.center)
     yield from propose(first_stage, center_proposals, center_weights)
 
     if has_proposals and is_discontinuous(search):
         average, deviation = spread(proposals, weights)
-        shift = np.where(first_stage.integer, 0.0, _SHIFT * deviation)
+        shift = np.where(first_stage.integer, 0.0, _SHIFT_IN_DEVIATIONS * deviation)
         yield first_stage.snap(average + shift)
         yield first_stage.snap(average - shift)
 
@@ -119,7 +121,8 @@ def _evaluate_and_repair(
     evaluation = _evaluate(search, bundle_method, candidate)
     has_infeasible_recourse = np.isposinf(evaluation.lower)
     if has_infeasible_recourse.any():
-        for repaired in nearest_with_recourse(search, candidate, has_infeasible_recourse):
+        repaired = nearest_with_recourse(search, candidate, has_infeasible_recourse)
+        if repaired is not None:
             evaluation = _evaluate(search, bundle_method, repaired)
     return evaluation
 

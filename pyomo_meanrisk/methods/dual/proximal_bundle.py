@@ -18,7 +18,8 @@ center and cuts.
 
 The dual variables are the *multipliers* of the nonanticipativity constraints, the *risk weights*
 that linearize the risk measure, and one *limit multiplier* for each limit on risk. A limit in the
-form  formula ≤ 0  is called a *cap*.
+form  formula ≤ 0  is called a *cap*. Each *hinge*, a convex risk term such as CVaR, has risk
+weights of its own. The first stage that a subproblem chooses is its *proposal*.
 """
 
 import math
@@ -141,7 +142,7 @@ class ProximalBundle:
         self._search = dual.search
         self._scenario_group = dual.search.pool.group
         #: The number of passes after the first.
-        self.passes = 0
+        self.pass_count = 0
         self._steps_without_gain = 0
         #: The bundle of the latest master problem, and the weights that it gave those cuts.
         self._latest_master: tuple[Bundle, Floats] | None = None
@@ -313,11 +314,13 @@ class ProximalBundle:
             and parent.dual.caps == dual.caps
         )
         if differs_only_in_box:
-            known = parent.center.solutions
+            parent_solutions = parent.center.solutions
         else:
-            known = None
+            parent_solutions = None
             point = dual.project(point)
-        self.center = dual.evaluate(point, absolute_gap=self._subproblem_gap(0.0), known=known)
+        self.center = dual.evaluate(
+            point, absolute_gap=self._subproblem_gap(0.0), parent_solutions=parent_solutions
+        )
 
         kept = parent.bundle.within(dual.box)
         self.bundle = kept + Bundle.of(self.center.solutions, self._scenario_group)
@@ -366,7 +369,7 @@ class ProximalBundle:
     def _evaluate(self, point: DualPoint, predicted_gain: float) -> DualValue:
         """Make a pass at `point`, add its cuts to the bundle, and update the best bound."""
         value = self.dual.evaluate(point, absolute_gap=self._subproblem_gap(predicted_gain))
-        self.passes += 1
+        self.pass_count += 1
         self.bundle += Bundle.of(value.solutions, self._scenario_group)
         self.bound = max(self.bound, value.bound)
         return value
@@ -401,9 +404,13 @@ class ProximalBundle:
     def _update_step_length(self, gain: float, predicted_gain: float) -> None:
         """Lengthen the step after a good `gain`, and shorten it after a loss.
 
-        The parabola that starts with the predicted slope and passes through the true gain has its
-        top at 1 / (2 (1 − ratio)) times the step. A longer step is twice that, and a shorter one
-        is 2 · `_SHRINKING` times that. Both are clipped.
+        With  ratio = gain / predicted_gain,  the step length is multiplied by::
+
+            1 / max(1 − ratio, _MIN_GROWTH_DIVISOR)          if ratio > _GOOD_FRACTION
+            max(_SHRINKING / (1 − ratio), _MIN_SHRINKING)    if ratio < 0
+
+        Both are multiples of  1 / (2 (1 − ratio)),  the top of the parabola that starts with the
+        predicted slope and passes through the true gain.
         """
         ratio = gain / predicted_gain
         if ratio > _GOOD_FRACTION:

@@ -82,7 +82,8 @@ def solve_master(
     has_model = np.isfinite(master.model_at_center)
     group_gains = bundle.model_values(dual, point)[has_model] - master.model_at_center[has_model]
     limit_steps = point.limit_multipliers - center.limit_multipliers
-    gain = float(group_gains.sum()) + float(limit_steps @ [cap.constant for cap in dual.caps])
+    cap_constants = [cap.constant for cap in dual.caps]
+    gain = float(group_gains.sum()) + float(limit_steps @ cap_constants)
     if not np.isfinite(gain):
         gain = 0.0
 
@@ -233,7 +234,8 @@ class _Master:
         p = self._p[self._possible]
         steps_per_weight = self._scales.cost / self._step_length / p
         room_below = weights[self._possible]
-        room_above = (hinge.caps(self._p) - weights)[self._possible]
+        charges = hinge.caps(self._p)  # The upper bounds on the weights.
+        room_above = (charges - weights)[self._possible]
         without_mean = _Block(
             in_cuts=[-coefficients.of_weights],
             links=sparse.csr_array(p[None]),
@@ -360,7 +362,8 @@ class _Master:
                 # The upper bounds on w grow with v, and so they become rows.
                 columns = weight_columns[hinge_number]
                 growth = np.zeros((len(p), cap_count))
-                growth[:, cap_number] = hinge.caps(self._p)[self._possible] / p * scale_ratio
+                charges = hinge.caps(self._p)[self._possible]
+                growth[:, cap_number] = charges / p * scale_ratio
                 on_weights = sparse.eye_array(len(p), column_count, k=columns.start)
                 range_rows.append([on_weights, sparse.csr_array(-growth)])
                 range_limits.append(qp.upper[columns])

@@ -1,5 +1,6 @@
 """Describe the hub and the two spokes to mpi-sppy.
 
+The hub and each spoke is a *cylinder*, with MPI ranks of its own, and together they are a *wheel*.
 mpi-sppy's ``WheelSpinner`` takes one dictionary for each cylinder. It names the class that
 communicates with the other cylinders, the class that holds the scenario models (``opt_class``), and
 the arguments of both. Our own `WheelSetting` travels among the options of the latter.

@@ -2,7 +2,8 @@
 
 Progressive hedging (Rockafellar and Wets 1991) minimizes an expectation. Each iteration solves all
 scenarios separately, with multipliers W and a proximal term of weight rho that draw their first
-stages toward the average. mpi-sppy does that part.
+stages toward the average. mpi-sppy does that part, in its *hub*. The hub sends its iterates to the
+*spokes*, which run on other MPI ranks and send back bounds.
 
 A convex risk measure is no expectation, but it is the maximum of Σ q_j f_j(x) over a set of
 risk-adjusted probabilities q. So the optimum is a saddle point. Here we depart from the published
@@ -182,7 +183,13 @@ class RiskAdjustment(Extension):
         return np.concatenate(self.opt.mpicomm.allgather(local_costs))
 
     def _ascend(self, costs: Floats) -> None:
-        """Move risk weight toward the scenarios whose `costs` are above the mean."""
+        """Move risk weight toward the scenarios whose `costs` are above the mean.
+
+        With the costs f of this iteration, f' of the last, and the standard deviation σ of f::
+
+            g = 2 f − f'
+            h ← project(h + _ASCENT_STEP · scale · p · (g − E g) / σ)
+        """
         p = self._p
         # An optimistic gradient step, which damps the circling of plain descent and ascent.
         extrapolated = costs

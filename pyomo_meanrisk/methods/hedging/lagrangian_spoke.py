@@ -1,8 +1,8 @@
 """The Lagrangian spoke, which proves bounds on the true mean-risk objective.
 
-The multipliers W of progressive hedging have an expectation of zero, so the Lagrangian dual
-function at W is a bound (Gade and others 2016). mpi-sppy's spoke computes that bound for the
-expected cost. Ours differs in two ways:
+In mpi-sppy, a *spoke* runs beside the *hub*, which does progressive hedging. The hub's multipliers
+W have an expectation of zero, so the Lagrangian dual function at W is a bound (Gade and others
+2016). mpi-sppy's spoke computes that bound for the expected cost. Ours differs in two ways:
 
 - It evaluates the dual function of the mean-risk objective, the one of dual decomposition.
 - The hub's multipliers are only trial points of a proximal bundle method, which also takes steps of

@@ -1,7 +1,8 @@
 """Two workarounds for the MPI windows through which mpi-sppy's cylinders communicate.
 
-A window is memory that other ranks can read by one-sided communication. With MPICH such a read
-waits for the window's owner, and Open MPI 4 can fail when several windows are made at once.
+A *cylinder* is the hub or one of its spokes, with MPI ranks of its own. A window is memory that
+other ranks can read by one-sided communication. With MPICH such a read waits for the window's
+owner, and Open MPI 4 can fail when several windows are made at once.
 """
 
 import threading

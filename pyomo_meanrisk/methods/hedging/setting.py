@@ -1,7 +1,8 @@
 """The problem and the options that the hub and both spokes work from.
 
-mpi-sppy constructs the cylinders itself, and passes them only a dictionary of options. So all that
-our cylinders need is one `WheelSetting`, which is stored in that dictionary.
+The hub and each spoke is a *cylinder*, and together they are a *wheel*. mpi-sppy constructs the
+cylinders itself, and passes them only a dictionary of options. So all that our cylinders need is
+one `WheelSetting`, which is stored in that dictionary.
 """
 
 from collections.abc import Callable, Mapping

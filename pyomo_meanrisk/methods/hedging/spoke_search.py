@@ -1,8 +1,9 @@
 """The scenarios and the search that a spoke works with.
 
-Our spokes do not solve mpi-sppy's Pyomo models. Each loads the scenarios into a *pool* of its own,
-which holds them as matrices on the spoke's ranks, just as the other methods do. The spoke's first
-rank leads: it has the `Search` and takes all decisions, and the other ranks solve scenarios for it.
+A *spoke* runs beside mpi-sppy's progressive hedging, the *hub*, and sends it bounds. Our spokes do
+not solve mpi-sppy's Pyomo models. Each loads the scenarios into a *pool* of its own, which holds
+them as matrices on the spoke's ranks, just as the other methods do. The spoke's first rank leads:
+it has the `Search` and takes all decisions, and the other ranks solve scenarios for it.
 """
 
 from collections.abc import Callable

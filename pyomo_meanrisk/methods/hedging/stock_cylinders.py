@@ -1,8 +1,10 @@
 """Refuse a wheel in which one of mpi-sppy's own cylinders would report a false bound.
 
-A user can put our hub and spokes into one wheel with mpi-sppy's own, the *stock* cylinders. A stock
-cylinder works on the expected value of its scenarios' objectives, and the hub takes the best of all
-values that it is sent. So, for a minimization:
+mpi-sppy runs a *hub* and its *spokes* side by side. Each of them is a *cylinder*, with MPI ranks of
+its own, and together they are a *wheel*. A user can put our hub and spokes into one wheel with
+mpi-sppy's own, the *stock* cylinders. A stock cylinder works on the expected value of its
+scenarios' objectives, and the hub takes the best of all values that it is sent. So, for a
+minimization:
 
 - A stock *outer bound*, which is a lower bound, holds only if the mean-risk objective is nowhere
   below that expectation.

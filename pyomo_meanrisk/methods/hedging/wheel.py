@@ -1,8 +1,9 @@
 """The wheel that ``solve(method="hedging")`` runs: a hub, a Lagrangian spoke and an xhat spoke.
 
-`spin` runs the three cylinders on all MPI ranks. The search that `solve` reports from lives on the
-first rank, which is also the hub's first. There a `Watcher` passes the wheel's bounds on to the
-search after every iteration, and decides when the wheel ends.
+In mpi-sppy each of the three is a *cylinder*, with MPI ranks of its own, and a *wheel* is the
+cylinders together. `spin` runs them. The search that `solve` reports from lives on the first rank,
+which is also the hub's first. There a `Watcher` passes the wheel's bounds on to the search after
+every iteration, and decides when the wheel ends.
 """
 
 import contextlib
@@ -131,7 +132,7 @@ class Watcher:
             x = incumbent.x / pool.units.first_stage
             lower = self._scaled_costs(incumbent.lower)
             upper = self._scaled_costs(incumbent.upper)
-            progress.offer(Evaluation(x, lower, upper, relaxed=True))
+            progress.offer(Evaluation(x, lower, upper, has_had_lps=True))
         progress.update_dual_bound(progress.objective.from_user(outcome.bound), NAME)
 
     def _has_stalled(self, iteration: int, now: float) -> bool:

@@ -1,9 +1,14 @@
 """The xhat spoke, which finds incumbents and reports their true mean-risk objective.
 
-In mpi-sppy, "xhat" is a candidate decision. The hub sends the first stage of every scenario, its
+In mpi-sppy, a *hub* runs progressive hedging, and *spokes* on other MPI ranks work from its
+iterates. "Xhat" is a candidate decision. The hub sends the first stage of every scenario, its
 *proposal*. Whenever new proposals arrive, this spoke evaluates the two candidates of Märkert and
 Schultz (2004): the most frequent proposal and the rounded average. In between it evaluates single
 proposals in random order, and runs the heuristics that the other methods use.
+
+mpi-sppy calls the first-stage variables *nonants*, an incumbent's objective the *inner bound*, and
+the proven bound the *outer bound*. The spoke solves the scenarios in a *pool* of its own, which
+holds them in scaled units and with identical ones merged.
 """
 
 import math
@@ -63,7 +68,8 @@ class MeanRiskXhat(SpokeWithSerialWindows, InnerBoundNonantSpoke):
         bound = super().finalize()
         if self._scheduler is not None:
             self._scheduler.close()
-        if self.incumbent is not None and not self._spoke_search.setting.managed:
+        is_run_by_user = not self._spoke_search.setting.managed  # And not by `solve`.
+        if self.incumbent is not None and is_run_by_user:
             self._load_recourse(self.incumbent.x)
         self._spoke_search.executor.close()
         return bound
@@ -75,7 +81,7 @@ class MeanRiskXhat(SpokeWithSerialWindows, InnerBoundNonantSpoke):
         #: The hub's distinct proposals that are still to be evaluated one by one.
         self._single_proposals: deque[Floats] = deque()
         #: How often the hub has sent proposals. It seeds their random order.
-        self._proposal_updates = 0
+        self._proposal_update_count = 0
         #: The hub's latest proposals, until the heuristics have been given them.
         self._proposals_for_heuristics: Proposals | None = None
         #: Runs the heuristics, from their first turn on.
@@ -115,10 +121,14 @@ class MeanRiskXhat(SpokeWithSerialWindows, InnerBoundNonantSpoke):
         self.update_if_improving(incumbent.objective)
 
     def _load_recourse(self, x: Floats) -> None:
-        """Put the optimal recourse at `x` into the models, so that the wheel can write it."""
+        """Put the optimal recourse at `x` into the models, so that mpi-sppy can write it."""
         setting = self._spoke_search.setting
         recourse_of = SecondStageValues(
-            self._spoke_search.executor, x, {}, setting.solver, setting.solver_options
+            self._spoke_search.executor,
+            x,
+            kept={},
+            solver=setting.solver,
+            solver_options=setting.solver_options,
         )
         for name in self.opt.local_scenario_names:
             values = recourse_of(setting.index_of[name])
@@ -137,30 +147,31 @@ class MeanRiskXhat(SpokeWithSerialWindows, InnerBoundNonantSpoke):
                 search.evaluate(candidate)
             # The heuristics get half of the time, and all of it while the hub has nothing new.
             seconds = max(clock.now - began, IDLE_SECONDS)
-            heuristics_had_work = self._run_heuristics(search, seconds)
-            if not heuristics_had_work and not candidates:
+            heuristics_remain = self._run_heuristics(search, seconds)
+            if not heuristics_remain and not candidates:
                 clock.sleep(IDLE_SECONDS)
         return self._new_incumbent(search)
 
     def _next_candidates(self, search: Search, hub_proposals: Floats | None) -> list[Floats]:
-        """Return the paper's two candidates if there are new proposals, and one single proposal."""
+        """Return the two candidates from any new proposals, and then one single proposal."""
         pool = search.pool
         candidates: list[Floats] = []
         if hub_proposals is not None:
             proposals = hub_proposals / pool.units.first_stage
             candidates.extend(propose(pool.first_stage, proposals, pool.probabilities))
-            random = np.random.default_rng(self._proposal_updates)
-            self._single_proposals = deque(random.permutation(np.unique(proposals, axis=0)))
-            self._proposal_updates += 1
+            rng = np.random.default_rng(self._proposal_update_count)
+            distinct_proposals = np.unique(proposals, axis=0)
+            self._single_proposals = deque(rng.permutation(distinct_proposals))
+            self._proposal_update_count += 1
             self._proposals_for_heuristics = Proposals(proposals, pool.probabilities)
         if self._single_proposals:
             candidates.append(self._single_proposals.popleft())
         return candidates
 
     def _run_heuristics(self, search: Search, seconds: float) -> bool:
-        """Run the heuristics for about `seconds`, and return whether they had anything to do."""
+        """Run the heuristics for about `seconds`, and return whether any has yet to end."""
         if self._scheduler is None:
-            initialize(search, proves=False)
+            initialize(search, proves=False)  # Bounds are left to the Lagrangian spoke.
             self._scheduler = Scheduler(search, registry.steps(search))
         if self._proposals_for_heuristics is not None:
             search.cache.proposals = self._proposals_for_heuristics

@@ -11,8 +11,8 @@ feasibility cuts, which the master takes in before it proposes the next.
 - `trust_region` solves the LP relaxation at the root.
 - `branching` chooses the variable to branch on.
 
-The cuts and the passes that yield them are in `pyomo_meanrisk.search.benders`, because heuristics
-and the evaluation of decisions use them too.
+The cuts and the code that solves the scenario LPs are in `pyomo_meanrisk.search.benders`, because
+heuristics and the evaluation of decisions use them too.
 """
 
 from .applicability import check, why_not_exact

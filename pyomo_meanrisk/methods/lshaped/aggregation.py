@@ -3,8 +3,11 @@
 The L-shaped method of Van Slyke and Wets (1969) sums all scenarios' cuts into one. The multicut
 method of Birge and Louveaux (1988) keeps one cut per scenario, which takes fewer iterations but a
 larger master. Here the scenarios are divided into groups, and each group gets the sum of its cuts.
+That is the partial aggregation of Trukhanov, Ntaimo and Schaefer (2010), but with groups that stay
+fixed.
 
-With c_j for scenario j's highest cut at the current point, a group G has two kinds of rows:
+Let scenario j have the probability p_j, and let c_j be its highest cut at the current point. A
+group G, of probability p_G, has two kinds of rows:
 
 - Its mean cost θ is at least the mean of the cuts::
 
@@ -12,12 +15,13 @@ With c_j for scenario j's highest cut at the current point, a group G has two ki
 
 - A *hinge* is a convex term that charges w_j per unit of scenario j's cost above a threshold t, as
   CVaR and the semideviation do. The excess of a group's mean cost understates its scenarios' mean
-  excess, so the group's excess v gets rows of its own::
+  excess, so the group's excess v, which is charged w_G per unit, gets rows of its own::
 
       w_G v  ≥  Σ w_j (c_j(x) − t)        over those j in G whose cut is now above t
 
 Groups of one scenario need only the first kind. Throughout, z is the part of the master's solution
-that follows x: the columns of `linearize`, of which the first are the groups' mean costs.
+that follows x: the θ of all groups, and then t and the v of each hinge, as `linearize` lays them
+out.
 """
 
 import math
@@ -36,6 +40,9 @@ from pyomo_meanrisk.search.tolerances import NOISE
 #: A row that is violated by no more than this is not added. It is a fraction of what solvers can
 #: tell apart, so that the rows which are left out do not keep a gap open.
 _LEAST_VIOLATION = NOISE / 4
+#: The rows of one kind that are left out may together be worth this share of the negligible error.
+#: The rest is for the other kinds: a group has rows for its mean cost and for its excesses.
+_ERROR_SHARE_PER_KIND = 0.5
 
 
 class ScenarioGroups:
@@ -45,14 +52,15 @@ class ScenarioGroups:
     """
 
     def __init__(self, p: Floats, count: int) -> None:
-        possible = np.flatnonzero(p > 0)
-        first_members = possible[len(possible) * np.arange(count) // count]
+        possible_scenarios = np.flatnonzero(p > 0)
+        first_positions = len(possible_scenarios) * np.arange(count) // count
+        first_members = possible_scenarios[first_positions]
         self.count = count
         #: Each group's first scenario, and then the number of scenarios.
         self.starts = np.append(first_members, len(p))
         self.starts[0] = 0
         #: Whether some group has several scenarios that can happen.
-        self.merges_scenarios = count < len(possible)
+        self.merges_scenarios = count < len(possible_scenarios)
         #: Each group's probability.
         self.p = self.sums(p)
         #: The unit of each group's column for its mean cost. It is above 1 for a very rare group,
@@ -78,7 +86,7 @@ class AggregatedCuts(NamedTuple):
 
 
 class _HingeColumns(NamedTuple):
-    """A hinge of the objective or of a cap, and where it stands in z."""
+    """A hinge of the objective or of a limit on risk, and where it stands in z."""
 
     hinge: Hinge
     #: The column of the threshold t. The groups' excesses follow it.
@@ -149,14 +157,15 @@ class CutAggregator:
     ) -> AggregatedCuts:
         """Return the rows that the master's solution (x, z) violates, of the cuts `highest` at `x`.
 
-        A row is left out if its violation is worth too little in the objective: no more than half
-        of one group's part of `negligible_error`.
+        A row is left out if its violation is worth too little in the objective::
+
+            violation · objective rate  ≤  _ERROR_SHARE_PER_KIND · negligible_error / groups
         """
         kinds = [self._mean_rows(highest)]
         if self._groups.merges_scenarios:
             kinds += [self._excess_rows(hinge, z, highest) for hinge in self._hinges]
 
-        error_per_row = negligible_error / self._groups.count / 2
+        error_per_row = negligible_error / self._groups.count * _ERROR_SHARE_PER_KIND
         parts = [self._violated_rows(kind, x, z, highest, error_per_row) for kind in kinds]
         return AggregatedCuts(
             rows=np.vstack([part.rows for part in parts]),
@@ -183,7 +192,8 @@ class CutAggregator:
         """Describe the rows on the groups' excesses over one hinge's threshold, as it is in `z`."""
         hinge, threshold_column, excess_weights = columns
         is_above = highest.values > z[threshold_column]
-        scenario_weights = np.where(is_above, hinge.caps(self._objective.p), 0.0)
+        charges = hinge.caps(self._objective.p)  # The w_j.
+        scenario_weights = np.where(is_above, charges, 0.0)
         return _RowKind(
             scenario_weights=scenario_weights,
             columns=threshold_column + 1 + np.arange(self._groups.count),
@@ -202,11 +212,11 @@ class CutAggregator:
         slopes = planes[:, :-1]
         constants = planes[:, -1]
 
-        required = slopes @ x + constants
-        violations = required - z[kind.columns]
+        right_sides = slopes @ x + constants
+        violations = right_sides - z[kind.columns]
         if kind.threshold_coefficients.any():
             violations -= kind.threshold_coefficients * z[kind.threshold_column]
-        is_violated = violations > _LEAST_VIOLATION + RELATIVE_ROUNDING * np.abs(required)
+        is_violated = violations > _LEAST_VIOLATION + RELATIVE_ROUNDING * np.abs(right_sides)
         matters = kind.objective_rates * violations > error_per_row
         chosen = np.flatnonzero(is_violated & matters)
 
@@ -216,7 +226,8 @@ class CutAggregator:
         origins = []
         if self._records_origins:
             origins = [self._origin(kind, group, highest) for group in chosen.tolist()]
-        return AggregatedCuts(np.hstack([-slopes[chosen], on_z]), constants[chosen], origins)
+        rows = np.hstack([-slopes[chosen], on_z])
+        return AggregatedCuts(rows, lower=constants[chosen], origins=origins)
 
     def _origin(self, kind: _RowKind, group: int, highest: HighestCuts) -> CutOrigin:
         """Return each scenario's part in one group's row."""

@@ -2,7 +2,9 @@
 
 A variable's two pseudo-costs are the average gains in the bound per unit by which branching has
 pushed it down and up. Times the distances to the next integers, they predict the gains of the two
-children. The variable with the greatest product of the two predictions is chosen.
+children. The variable with the greatest score is chosen::
+
+    score = pseudo-cost down · (x − ⌊x⌋)  ·  pseudo-cost up · (⌈x⌉ − x)
 
 There is no strong branching to initialize the pseudo-costs. Each starts at the average of all
 variables, and its own observations soon outweigh that.

@@ -32,8 +32,10 @@ from .aggregation import CutAggregator, ScenarioGroups
 from .master import ConvexMaster, MasterSolution
 
 #: The number of groups for many scenarios. More would take fewer rounds, but slow each one down by
-#: more. Up to twice as many scenarios are not merged, since that would save too little.
+#: more.
 _SCENARIO_GROUPS = 32
+#: Scenarios are merged only if there are more than this many per group. Fewer would save little.
+_LEAST_MERGING_FACTOR = 2
 #: The most rounds of one solve, as a guard against tailing off. Every round's bound is valid.
 _MOST_ROUNDS = 200
 #: A solve for a trial point may miss this share of the possible decrease. The model is itself only
@@ -67,7 +69,7 @@ class LpMaster(ConvexMaster):
         self._search = search
         self._cuts = search.evaluator.cuts
         self._records_origins = records_origins
-        objective = search.objective.without_jumps()
+        objective = search.objective.without_jumps()  # Only its convex terms.
         self.objective = objective
 
         groups = _group_scenarios(objective.p)
@@ -185,7 +187,7 @@ class LpMaster(ConvexMaster):
 def _group_scenarios(p: Floats) -> ScenarioGroups:
     """Return one group per scenario if there are few, and otherwise a fixed number of groups."""
     possible_count = int(np.count_nonzero(p > 0))
-    if possible_count <= 2 * _SCENARIO_GROUPS:
+    if possible_count <= _LEAST_MERGING_FACTOR * _SCENARIO_GROUPS:
         return ScenarioGroups(p, possible_count)
     return ScenarioGroups(p, _SCENARIO_GROUPS)
 

@@ -1,9 +1,13 @@
 """The interface between the L-shaped method and its master problems.
 
-A master minimizes the *cutting-plane model*: the objective, with each scenario's cost replaced by
-the highest of its optimality cuts. Risk measures are monotone, so that is a lower bound. A master
-does not get cuts handed to it. It reads them from the store that the whole search shares,
-``search.evaluator.cuts``.
+A master minimizes the *cutting-plane model*, in which each scenario's cost is replaced by the
+highest of its optimality cuts c_jk::
+
+    model(x) = ρ(θ) + outside · x,      θ_j = max_k c_jk(x)
+
+Here ρ is the risk measure, and ``outside`` is any first-stage cost that stands outside it. Risk
+measures are monotone, so the model is a lower bound. A master does not get cuts handed to it. It
+reads them from the store that the whole search shares, ``search.evaluator.cuts``.
 
 ==============  ========================================  ================================
 Master          Used for                                  Proposes
@@ -55,7 +59,7 @@ class Master(ABC):
     #: Whether `solve` may be called only once every scenario has an optimality cut.
     needs_cuts_for_all_scenarios: ClassVar[bool]
     #: Whether the LP relaxation is to be solved at the root, to supply the first cuts. If not, the
-    #: method makes one pass over the scenarios, at its starting point.
+    #: method solves the scenario LPs once, at its starting point.
     needs_root_relaxation: ClassVar[bool]
     #: Whether the master enforces integrality itself. The method then never has to branch, and
     #: counts each decision that it tries as a node.

@@ -13,7 +13,7 @@ removes the decision from the master, and the tree keeps its value as a bound.
 The textbook method minimizes the expected cost. Here the master applies the risk measure to the
 scenarios' cuts, which gives a lower bound because the measure is monotone. A measure is a sum of
 the mean, of convex *hinges* such as CVaR, and of *jumps* such as the value at risk, which are not
-convex.
+convex. The *pool* holds the scenarios and solves them.
 """
 
 import math
@@ -54,6 +54,14 @@ _ROOT_GAP = 1e-3
 _HEURISTIC_WAIT_FACTOR = 3
 #: Once there is an incumbent, the wait is at most this many nodes, to keep it up to date.
 _LONGEST_HEURISTIC_WAIT = 500
+#: After a look that has found no decision, the next is due at this many times the nodes so far.
+#: It has cost no evaluation, so it can be repeated sooner.
+_HEURISTIC_RETRY_FACTOR = 2
+#: While the master is unbounded, the region in which cuts are sought grows by this factor, so that
+#: a distant optimum is reached in few passes.
+_ANCHOR_RADIUS_GROWTH = 2
+#: The least radius of that region, which gives it room even around the origin.
+_LEAST_ANCHOR_RADIUS = 2.0
 #: The search for a feasible decision takes at most this many feasibility cuts from one point. One
 #: for each of very many scenarios would swamp its LP.
 _MOST_FEASIBILITY_CUTS = 50
@@ -96,7 +104,7 @@ def _solve(search: Search) -> Work:
 
 def _choose_master(search: Search) -> Master:
     """Return the master problem that suits the first stage and the objective."""
-    if search.pool.first_stage.is_listable:
+    if search.pool.first_stage.is_listable:  # It has few enough decisions to list them.
         return TableMaster(search)
     if search.objective.is_convex:
         return LpMaster(search)
@@ -135,13 +143,13 @@ class _LShaped:
         """Search the tree, until no open node can improve on the incumbent."""
         tree = self._tree
         while node := tree.pop_best():
-            if tree.popped == 1:
+            if tree.popped_count == 1:
                 yield from self._initialize_root(node)
             fractional_point = yield from self._bound_node(node)
             if fractional_point is not None:
                 boxes, branching = self._pseudo_costs.split(node, fractional_point)
                 tree.branch(node, boxes, branching)
-            if tree.popped >= self._next_heuristic_node:
+            if tree.popped_count >= self._next_heuristic_node:
                 yield from self._look_for_incumbent(fractional_point)
             yield None
 
@@ -262,12 +270,11 @@ class _LShaped:
         return solution
 
     def _grow_region_around_anchor(self, box: Box) -> Box:
-        """Double the radius around the anchor, and return `box` with its infinite sides at that.
-
-        The radius is at least 2, and at least the largest magnitude in the anchor.
-        """
+        """Grow the radius around the anchor, and return `box` with its infinite sides at that."""
         center = np.clip(self._anchor, *box)
-        self._anchor_radius = max(2 * self._anchor_radius, 2.0, np.abs(center).max(initial=0))
+        grown_radius = _ANCHOR_RADIUS_GROWTH * self._anchor_radius
+        largest_magnitude = np.abs(center).max(initial=0)
+        self._anchor_radius = max(grown_radius, _LEAST_ANCHOR_RADIUS, largest_magnitude)
         if self._anchor_radius > LARGEST_RADIUS:
             raise NoBoundFromCuts
         lower = np.where(np.isfinite(box.lower), box.lower, center - self._anchor_radius)
@@ -296,7 +303,7 @@ class _LShaped:
         Best-first search evaluates decisions late, and a run that is cut short needs an incumbent.
         """
         search = self._search
-        nodes = self._tree.popped
+        node_count = self._tree.popped_count
         if fractional_point is not None:
             rounded = self._first_stage.snap(fractional_point)
             if not self._separator.has_finished_pass_at(rounded):
@@ -304,16 +311,16 @@ class _LShaped:
 
         candidate = self._separator.best_decision
         if candidate is None:
-            self._next_heuristic_node = 2 * nodes
+            self._next_heuristic_node = _HEURISTIC_RETRY_FACTOR * node_count
             return
         if not search.can_afford_evaluation(candidate):
-            self._next_heuristic_node = nodes + 1
+            self._next_heuristic_node = node_count + 1
             return
 
-        wait = _HEURISTIC_WAIT_FACTOR * nodes
+        wait = _HEURISTIC_WAIT_FACTOR * node_count
         if self._progress.best is not None:
             wait = min(wait, _LONGEST_HEURISTIC_WAIT)
-        self._next_heuristic_node = nodes + wait
+        self._next_heuristic_node = node_count + wait
         if search.is_worth_evaluating(candidate):
             yield from search.try_decision(candidate.x)
 

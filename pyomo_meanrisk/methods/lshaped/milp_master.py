@@ -11,6 +11,8 @@ its integrality.
 
 The MILP is built anew for every solve, because the cuts and the incumbent keep shrinking its big
 Ms. Of the stored cuts it holds only those that were the highest at one of its own solutions.
+
+A *pass* solves the scenario LPs at one decision. The *pool* holds the scenarios and solves them.
 """
 
 import math
@@ -34,9 +36,10 @@ from pyomo_meanrisk.subproblems.solvers.request import Request
 from .lp_master import LpMaster
 from .master import ConvexMaster, Master, MasterSolution
 
-#: The time limit of the first solve. It is short because a solve holds up the other steps, and it
-#: doubles whenever it runs out.
+#: The time limit of the first solve. It is short because a solve holds up the other steps.
 _INITIAL_SECONDS = 1.0
+#: The time limit grows by this factor whenever it runs out, so that few solves are cut short.
+_TIME_LIMIT_GROWTH = 2
 #: A solve that has used this share of its time counts as cut short. The solver's own timer and the
 #: run's clock do not agree exactly.
 _TIMED_OUT_SHARE = 0.9
@@ -96,7 +99,7 @@ class MilpMaster(Master):
         solution = pool.call(lambda: pool.executor.context.highs.solve(program, request))
         timed_out = pool.clock.now - began > _TIMED_OUT_SHARE * self._time_limit
         if timed_out:
-            self._time_limit *= 2
+            self._time_limit *= _TIME_LIMIT_GROWTH
         if solution.values is None or solution.unbounded:
             return MasterSolution(
                 solution.bound, None, unbounded=solution.unbounded, provisional=timed_out
@@ -190,8 +193,11 @@ class MilpMaster(Master):
     def _cost_range(self, box: Box) -> Range:
         """Return bounds on each θ in an optimal solution over `box`, for the big Ms.
 
-        A θ is at least the minimum of each of its cuts over the box, and need not be above the
-        greatest of their maxima. The incumbent may give a lower ceiling still.
+        For the cuts c_jk of scenario j, and with x in the box::
+
+            max_k min_x c_jk(x)  ≤  θ_j  ≤  max_k max_x c_jk(x)
+
+        The incumbent may give a lower ceiling still.
         """
         slopes = self._planes[:, :-1]
         constants = self._planes[:, -1]

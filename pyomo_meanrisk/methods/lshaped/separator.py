@@ -59,7 +59,7 @@ class Separator:
         #: The moving average of the payoffs at fractional points. It starts out hopeful.
         self._average_payoff = 1.0
         #: The fractional points that have been skipped since the last one that had a pass.
-        self._skipped_points = 0
+        self._skipped_point_count = 0
 
     def has_finished_pass_at(self, x: Floats) -> bool:
         """Return whether a pass at `x` has finished, so that the LPs have no more cuts there."""
@@ -138,8 +138,8 @@ class Separator:
         if not self._cuts_fractional_points:
             return False
         pays_poorly = self._average_payoff < _LEAST_AVERAGE_PAYOFF
-        if pays_poorly and self._skipped_points < _MOST_SKIPPED_POINTS:
-            self._skipped_points += 1
+        if pays_poorly and self._skipped_point_count < _MOST_SKIPPED_POINTS:
+            self._skipped_point_count += 1
             return False
 
         # The rise that would prune the point. While the cutoff is far off or infinite, the size of
@@ -151,7 +151,7 @@ class Separator:
 
         self._average_payoff *= 1 - _PAYOFF_SMOOTHING
         self._average_payoff += _PAYOFF_SMOOTHING * payoff
-        self._skipped_points = 0
+        self._skipped_point_count = 0
         return payoff > _PAYOFF_TO_RESOLVE
 
     def _update_best_decision(self, result: Pass) -> None:

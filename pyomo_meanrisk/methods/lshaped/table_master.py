@@ -4,14 +4,22 @@ Recourse costs are often steep between integer points. An LP master then branche
 single decisions anyway, with a solve for each. Where the decisions are few, it is quicker to keep a
 table with a lower bound for every one of them.
 
-A solve takes the decision with the least bound, and looks up the scenarios' highest cuts there.
-These give a plane under the objective, which raises the whole table at once. That repeats until the
-least bound stays where it is.
+A solve takes the decision x̂ with the least bound, and looks up each scenario's highest optimality
+cut c_j there. With a supporting hyperplane  Σ q_j f_j + b  of the risk measure at the costs
+c_j(x̂), one *round* raises the whole table at once::
 
-A nonconvex risk term, such as an excess probability or a value at risk, has no such plane. The code
-calls it a *jump*. It is computed from the cuts for the most promising decisions, and counts with
-its least possible value for the others. A decision gets the bound +inf if it breaks a first-stage
-row, a feasibility cut or a *cap*, which is a limit on risk.
+    bound(x)  ←  max(bound(x),  Σ q_j c_j(x) + b + outside · x)      for every decision x
+
+Here ``outside`` is any first-stage cost that stands outside the measure. This is the single cut of
+Van Slyke and Wets (1969), with q in place of the probabilities. Rounds are repeated until the least
+bound stays where it is.
+
+A nonconvex risk term, such as an excess probability or a value at risk, has no such hyperplane. The
+code calls it a *jump*. It is computed from the cuts for the most promising decisions, and counts
+with its least possible value for the others. A decision gets the bound +inf if it breaks a
+first-stage row, a feasibility cut or a *cap*, which is a limit on risk.
+
+An affine function in one array, such as a cut or a *plane*, has its slopes and then its constant.
 """
 
 import math
@@ -116,17 +124,17 @@ class TableMaster(Master):
         search = self._search
         self._apply_new_feasibility_cuts()
         while True:
-            best = self._index_of_least_bound()
-            bound = float(self._bounds[best])
+            best_index = self._index_of_least_bound()
+            bound = float(self._bounds[best_index])
             if bound == math.inf:
                 return MasterSolution(bound, None)
-            x = self._grid.points(np.array([best]))[0]
+            x = self._grid.points(np.array([best_index]))[0]
             lacks_cuts = not self._cuts.has_optimality_cut.all()
             if lacks_cuts or search.progress.prunes(bound) or search.pool.clock.stopped:
                 return MasterSolution(bound, x)
 
-            new_bounds = self._objective_bounds(self._cuts.at(x), best)
-            if new_bounds[best] <= bound:
+            new_bounds = self._objective_bounds(self._cuts.at(x), best_index)
+            if new_bounds[best_index] <= bound:
                 return MasterSolution(bound, x, model_value=bound)
             np.maximum(self._bounds, new_bounds, out=self._bounds)
 
@@ -154,37 +162,38 @@ class TableMaster(Master):
             self._bounds[violations > NOISE] = math.inf
         self._feasibility_cuts_applied = len(self._cuts.feasibility)
 
-    def _objective_bounds(self, highest: HighestCuts, best: int) -> Floats:
-        """Return a bound for every decision, from the cuts that are `highest` at decision `best`.
+    def _objective_bounds(self, highest_cuts: HighestCuts, best_index: int) -> Floats:
+        """Return a bound for every decision, from the `highest_cuts` at decision `best_index`.
 
         The bound is +inf where those cuts prove that a cap is broken.
         """
         objective = self._search.objective
-        shortlist = self._shortlist(highest, best)
-        bounds = self._formula_bounds(objective.formula, highest, shortlist) + self._outside_costs
+        shortlist = self._shortlist(highest_cuts, best_index)
+        measure_bounds = self._formula_bounds(objective.formula, highest_cuts, shortlist)
+        bounds = measure_bounds + self._outside_costs
         for cap in objective.caps:
-            excess_bounds = self._formula_bounds(cap.formula, highest, shortlist)
+            excess_bounds = self._formula_bounds(cap.formula, highest_cuts, shortlist)
             bounds[excess_bounds > cap.tolerance] = math.inf
         return bounds
 
-    def _shortlist(self, highest: HighestCuts, best: int) -> _Shortlist:
-        """Return the decisions with the least bounds, `best` among them, and the cuts there."""
+    def _shortlist(self, highest_cuts: HighestCuts, best_index: int) -> _Shortlist:
+        """Return the decisions with the least bounds, and the values of the cuts there."""
         if self._search.objective.is_convex:
             return _Shortlist(indices=np.zeros(0, dtype=int), costs=np.zeros(0))
-        scenario_count = len(highest.values)
+        scenario_count = len(highest_cuts.values)
         count = min(_MOST_COSTS_PER_ROUND // scenario_count, len(self._bounds) - 1)
         most_promising = np.argpartition(self._bounds, count)[:count]
-        indices = np.append(most_promising, best)
-        slopes = highest.slopes_of(np.arange(scenario_count))
-        costs = self._grid.points(indices) @ slopes.T + highest.constants
+        indices = np.append(most_promising, best_index)
+        slopes = highest_cuts.slopes_of(np.arange(scenario_count))
+        costs = self._grid.points(indices) @ slopes.T + highest_cuts.constants
         return _Shortlist(indices, costs)
 
     def _formula_bounds(
-        self, formula: Formula, highest: HighestCuts, shortlist: _Shortlist
+        self, formula: Formula, highest_cuts: HighestCuts, shortlist: _Shortlist
     ) -> Floats:
         """Return a lower bound on `formula` at every decision: its plane, plus its jumps."""
         p = self._search.objective.p
-        plane = highest.plane(formula, p)
+        plane = highest_cuts.plane(formula, p)
         bounds = self._grid.affine_values(slopes=plane[:-1], constant=plane[-1])
         for jump in formula.jumps:
             least_value = jump.least_value

@@ -14,8 +14,10 @@ This version departs from theirs as follows:
 - Far from the optimum, a sample of the scenarios decides whether a step is serious. Samples only
   steer. Bounds come from minimizing the model without the trust region, and incumbents from
   complete passes.
-- *Caps*, the user's limits on risk, enter the *merit function* with a penalty, which grows until
-  the best point meets them.
+- *Caps*, the user's limits on risk, have the form  cap ≤ 0.  Steps minimize a *merit function*,
+  whose penalty grows until the best point meets the caps::
+
+      merit = objective + penalty · Σ max(cap + margin, 0)
 """
 
 import math
@@ -57,6 +59,9 @@ _TARGET_RATIO = 0.2
 _SAMPLED_SERIOUS_RATIO = _TARGET_RATIO / 4
 #: Above this ratio the model has proved reliable, and a step to the boundary expands the region.
 _EXPANSION_RATIO = 0.5
+#: A region has nothing more to offer if it promises at most this share of the tolerance. The rest
+#: of the tolerance is for what the model gains outside the region.
+_NEGLIGIBLE_SHARE_OF_TOLERANCE = 0.5
 
 # Samples and complete passes.
 
@@ -66,8 +71,11 @@ _SAMPLE_SHARE = 0.15
 _SMALLEST_SAMPLE = 30
 #: A predicted decrease of at most this many tolerances is too fine to be judged by a sample.
 _TOLERANCES_FOR_COMPLETE_PASS = 10
-#: The next complete pass is due when the time in steps has doubled, and this many times the last
-#: complete pass has gone by on top. So complete passes take a small part of the time.
+#: The next complete pass is due when the time in steps has grown by this factor, so that complete
+#: passes get rarer as the run goes on.
+_COMPLETE_PASS_TIME_GROWTH = 2
+#: On top of that, it waits for this many times as long as the last complete pass took. So complete
+#: passes take a small part of the time from the start.
 _COMPLETE_PASS_SPACING = 6
 #: With time left for fewer complete passes than this, all are complete, to end on an incumbent.
 _FINAL_COMPLETE_PASSES = 4
@@ -79,8 +87,10 @@ _PASS_SECONDS_SMOOTHING = 0.3
 #: The master may seek a trial point for as long as this many passes take. Beyond that, a pass at a
 #: rough point is the better use of the time.
 _MASTER_SECONDS_IN_PASSES = 3
-#: If the master finds no decrease in its time, the assumed time of a pass is doubled to give it
-#: more. So that this ends, the step fails once that is this many times the time of all steps.
+#: If the master finds no decrease in its time, the assumed time of a pass is multiplied by this, to
+#: give it more.
+_MASTER_TIME_GROWTH = 2
+#: So that this ends, the step fails once that time is this many times the time of all steps.
 _MOST_MASTER_PATIENCE = 100
 #: While steps succeed, proving bounds may take this share of their time. It does not help them.
 _BOUNDING_TIME_SHARE = 0.05
@@ -124,7 +134,7 @@ class TrustRegion:
         #: Half the width of the region, by variable.
         self._radius = _initial_radius(first_pass.x, self._box)
         #: The null steps since the last serious step or contraction.
-        self._null_steps = 0
+        self._null_step_count = 0
 
         #: The moving average of the seconds of a pass.
         self._pass_seconds = first_pass.seconds
@@ -133,7 +143,7 @@ class TrustRegion:
         #: The seconds that solving the master for bounds has taken.
         self._bounding_seconds = 0.0
         #: The value of `_step_seconds` from which a complete pass is due.
-        self._next_complete_pass = _COMPLETE_PASS_SPACING * first_pass.seconds
+        self._complete_pass_due_at = _COMPLETE_PASS_SPACING * first_pass.seconds
 
     def minimize(self, gap: float) -> Iterator[float]:
         """Solve the relaxation to the relative `gap`, and yield a proven bound after each step.
@@ -180,8 +190,8 @@ class TrustRegion:
     def _take_step(self, tolerance: float) -> bool:
         """Minimize the model in the region, and take a serious or a null step to that point.
 
-        Returns False if the region has nothing more to offer: the model promises a decrease of no
-        more than half the `tolerance`, or its minimum is a point that has had its pass already.
+        Returns False if the region has nothing more to offer: the model promises a decrease that is
+        small beside the `tolerance`, or its minimum is a point that has had its pass already.
         """
         center = self._center
         if not center.exact:
@@ -194,12 +204,13 @@ class TrustRegion:
             merit=self._merit,
         )
         x = solution.x
-        if x is None or center.estimated_value - solution.bound <= tolerance / 2:
+        negligible_decrease = _NEGLIGIBLE_SHARE_OF_TOLERANCE * tolerance
+        if x is None or center.estimated_value - solution.bound <= negligible_decrease:
             return False
         predicted_decrease = center.estimated_value - solution.model_value
         if predicted_decrease <= 0:
             # The master has run out of time before it found a decrease. Let it try for longer.
-            self._pass_seconds *= 2
+            self._pass_seconds *= _MASTER_TIME_GROWTH
             return self._pass_seconds < _MOST_MASTER_PATIENCE * self._step_seconds
         if self._separator.has_finished_pass_at(x):
             return False
@@ -212,15 +223,15 @@ class TrustRegion:
         ratio = (center.estimated_value - trial.estimated_value) / predicted_decrease
         if _is_serious_step(trial, ratio):
             self._center = trial
-            self._null_steps = 0
+            self._null_step_count = 0
             at_boundary = np.any(np.abs(x - center.x) > _BOUNDARY_SHARE * self._radius)
             if ratio > _EXPANSION_RATIO and at_boundary:
                 self._expand()
         else:
-            self._null_steps += 1
-            if self._null_steps >= _NULL_STEPS_TO_CONTRACT:
+            self._null_step_count += 1
+            if self._null_step_count >= _NULL_STEPS_TO_CONTRACT:
                 self._radius = _CONTRACTION * self._radius
-                self._null_steps = 0
+                self._null_step_count = 0
         return True
 
     def _region(self) -> Box:
@@ -253,7 +264,7 @@ class TrustRegion:
         if predicted_decrease <= _TOLERANCES_FOR_COMPLETE_PASS * tolerance:
             return math.inf
         time_is_nearly_up = self._clock.horizon < _FINAL_COMPLETE_PASSES * self.best.seconds
-        if time_is_nearly_up or self._step_seconds > self._next_complete_pass:
+        if time_is_nearly_up or self._step_seconds > self._complete_pass_due_at:
             return math.inf
         return max(_SAMPLE_SHARE * len(self._search.pool.p), _SMALLEST_SAMPLE)
 
@@ -273,7 +284,7 @@ class TrustRegion:
             if result.value < self.best.value:
                 self.best = result
             spacing = _COMPLETE_PASS_SPACING * result.seconds
-            self._next_complete_pass = 2 * self._step_seconds + spacing
+            self._complete_pass_due_at = _COMPLETE_PASS_TIME_GROWTH * self._step_seconds + spacing
         return result
 
     def _prove_bound(self, seconds: float) -> float:

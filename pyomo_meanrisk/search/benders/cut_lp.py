@@ -47,8 +47,11 @@ class CutOrigin(NamedTuple):
 def no_good_cut(box: Box, x: Floats) -> Floats:
     """Return the cut that removes the binary decision `x` from `box`, and no other decision.
 
-    It says that at least one variable must leave the bound at which it is in `x`. The result is the
-    slopes and then the constant of  slopes · x + constant ≤ 0.
+    It says that at least one variable must leave the bound at which it is in `x`::
+
+        Σ_{k at lower} (x_k − lower_k) + Σ_{k at upper} (upper_k − x_k)  ≥  1
+
+    The result is the slopes and then the constant of  slopes · x + constant ≤ 0.
     """
     slopes = np.where(x == box.upper, 1.0, -1.0)
     slopes[box.lower == box.upper] = 0

@@ -10,6 +10,8 @@ makes one wrong.
 
 A feasibility cut  slopes · x + constant ≤ 0  holds wherever all scenarios have feasible recourse.
 Those are never dropped. A cut or plane in one array has its slopes first, and its constant last.
+
+A *pass* solves the scenario LPs at one point, and so brings up to one new cut per scenario.
 """
 
 from typing import NamedTuple
@@ -86,8 +88,9 @@ class HighestCuts(NamedTuple):
     def plane(self, formula: Formula, p: Floats) -> Floats:
         """Return a plane in x under the convex terms of `formula`: the slopes, then the constant.
 
-        It weights the cuts by a subgradient of the risk measure, so at the cuts' point it is as
-        high as they allow. The formula's jumps, which are not convex, are left out.
+        The plane is  Σ q_j c_j(x) + b,  where c_j are the cuts, and  Σ q_j f_j + b  supports the
+        formula at their values. So at the cuts' point it is as high as they allow. Terms that are
+        not convex are left out.
         """
         weights, constant = formula.support(self.values, p)
         one_group = np.array([0, len(weights)])
@@ -99,10 +102,10 @@ class HighestCuts(NamedTuple):
 class Cuts:
     """Stores all feasibility cuts, and the optimality cuts that have lately been the highest.
 
-    `count` is the number of scenarios, and `first` the number of first-stage variables.
+    `x_count` is the number of first-stage variables.
     """
 
-    def __init__(self, scenario_count: int, first_stage_size: int) -> None:
+    def __init__(self, scenario_count: int, x_count: int) -> None:
         #: By scenario, whether it has an optimality cut at all.
         self.has_optimality_cut = np.zeros(scenario_count, dtype=bool)
         #: The feasibility cuts, in the order of their arrival.
@@ -114,7 +117,7 @@ class Cuts:
         self.mir_cuts: list[Floats] = []
 
         #: The slopes of the optimality cuts. Scenarios that share a dual solution share a row.
-        self._slope_table = np.zeros((_INITIAL_SLOPE_ROWS, first_stage_size))
+        self._slope_table = np.zeros((_INITIAL_SLOPE_ROWS, x_count))
         #: How many rows of the table are filled. Row 0 is all zeros, for empty slots to point to.
         self._filled_rows = 1
 
@@ -158,10 +161,10 @@ class Cuts:
         """Store `new_cuts`, which were found at `x`: at most one per scenario."""
         scenarios = new_cuts.scenarios
         # Keep only the slopes that some cut refers to, and renumber the references.
-        is_used = np.bincount(new_cuts.which, minlength=len(new_cuts.slopes)) > 0
+        is_used = np.bincount(new_cuts.slope_rows, minlength=len(new_cuts.slopes)) > 0
         slopes = new_cuts.slopes[is_used]
         new_numbers = np.cumsum(is_used) - 1
-        rows = new_numbers[new_cuts.which]
+        rows = new_numbers[new_cuts.slope_rows]
 
         self._make_room_for_slopes(len(slopes))
         lacks_empty_slot = self._last_used[scenarios].min(axis=1) > 0

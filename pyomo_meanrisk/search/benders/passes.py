@@ -1,16 +1,17 @@
 """Passes: solve the scenario LPs at one first-stage point, and store the Benders cuts they give.
 
-The textbook L-shaped method solves every scenario at every point. A pass here solves as few as it
-can. It starts from the lower bounds that the stored cuts give on the scenario costs, and raises
-them in growing batches. The first batch solves no LP, and only tries the dual solutions of earlier
-passes. Later ones begin with the scenarios that weigh most in the objective.
+A *pass* is the subproblem step of the L-shaped method at one point. The textbook's solves every
+scenario, and this one solves as few as it can. It starts from the lower bounds that the stored cuts
+give on the scenario costs, and raises them in growing batches. The first batch solves no LP, and
+only tries the dual solutions of earlier passes. Later ones begin with the scenarios that weigh most
+in the objective.
 
 The objective is monotone in the costs, so its value at the lower bounds is a lower bound too. Once
 that reaches the caller's target, the point is ruled out and the pass stops. This is the idea of an
 oracle with on-demand accuracy (Wolf, Fábián, Koberstein and Suhl 2014), applied after every batch.
 A pass can also be told to stop after a sample, and then estimates what the rest would give.
 
-The *pool* holds the scenarios, and solves their LPs on its threads and ranks.
+The *pool* holds the scenarios, and solves their LPs on its threads and MPI ranks.
 """
 
 import math
@@ -59,7 +60,7 @@ class Pass:
     #: The objective at those lower bounds, and so a lower bound on the objective at `x`.
     value: float = -math.inf
     #: The LP solutions that are feasible recourse, integrality included.
-    attained: list[FeasibleRecourse] = field(default_factory=list)
+    feasible_recourse: list[FeasibleRecourse] = field(default_factory=list)
     #: The cuts of the scenarios that were found to have infeasible recourse.
     feasibility_cuts: list[FeasibilityCut] = field(default_factory=list)
     #: The scenarios with a positive probability whose LP is unbounded.
@@ -94,9 +95,9 @@ class Passes:
         x: Floats,
         objective: Objective,
         target: float,
-        sample: float,
+        sample_size: float,
         with_recourse: bool,
-        costs: Floats | float,
+        feasible_costs: Floats | float,
     ) -> Pass:
         """Solve scenario LPs at `x` in growing batches, and store their cuts.
 
@@ -108,11 +109,11 @@ class Passes:
             What turns the scenario costs into one value, and says which scenarios matter most.
         target
             Stop once the objective at `x` is proven to reach this. With +inf, go on.
-        sample
+        sample_size
             Stop once this many scenarios are solved. With +inf, go on.
         with_recourse
             Whether to keep the second-stage values of feasible recourse, and not only its cost.
-        costs
+        feasible_costs
             The costs of feasible recourse at `x` where some is known, and +inf elsewhere. A
             scenario needs no LP if its cuts already reach that cost.
         """
@@ -125,19 +126,21 @@ class Passes:
         result = Pass(
             x,
             lower=old_bounds.copy(),
-            solved=old_bounds + tolerances >= costs,
+            solved=old_bounds + tolerances >= feasible_costs,
             value=objective.value(x, old_bounds),
         )
         # While some scenario has no cut, a sample could give no finite estimate.
-        sample_size = sample if result.value > -math.inf else scenario_count
+        has_lower_bound = result.value > -math.inf
+        if not has_lower_bound:
+            sample_size = scenario_count
 
         new_cuts = _NewCuts(scenario_count)
         failed = np.zeros(scenario_count, dtype=bool)
         batch_share = 0.0  # A batch of no LPs tries the dual solutions of earlier passes.
         try:
             while not _may_stop(result, target, sample_size):
-                priorities = np.where(result.solved, 0, objective.weights(result.lower))
-                task = SolveRecourseLps(x, result.lower, priorities, batch_share, with_recourse)
+                importance = np.where(result.solved, 0, objective.weights(result.lower))
+                task = SolveRecourseLps(x, result.lower, importance, batch_share, with_recourse)
                 self._record_batch(pool.run(task), result, new_cuts, failed)
                 result.value = objective.value(x, result.lower)
                 batch_share = self._next_batch_share(batch_share, target)
@@ -148,9 +151,8 @@ class Passes:
                 self.cuts.add(x, optimality_cuts)
 
         self._adapt_first_batch(result.solved)
-        result.exact = bool(
-            result.solved.all() and not result.feasibility_cuts and not failed.any()
-        )
+        has_lp_without_optimum = bool(result.feasibility_cuts or failed.any())
+        result.exact = bool(result.solved.all()) and not has_lp_without_optimum
         result.seconds = pool.clock.now - began
         result.estimated_value = _estimate_value(result, old_bounds, objective)
         return result
@@ -160,14 +162,14 @@ class Passes:
     ) -> None:
         """Enter one batch in the pass's `result`, in its `new_cuts`, and in its `failed` LPs."""
         self.lps += batch.lps
-        result.attained += batch.attained
+        result.feasible_recourse += batch.feasible_recourse
         for scenarios in batch.solved:
             result.solved[scenarios] = True
         for scenarios in batch.failed:
             failed[scenarios] = True
         for scenarios in batch.unbounded:
             result.unbounded += [j for j in scenarios.tolist() if self._pool.p[j] > 0]
-        for optimality_cuts in batch.bounds:
+        for optimality_cuts in batch.optimality_cuts:
             new_cuts.add(optimality_cuts, result.lower)
         for feasibility_cut in batch.feasibility_cuts:
             result.feasibility_cuts.append(feasibility_cut)
@@ -203,7 +205,9 @@ def _estimate_value(result: Pass, old_bounds: Floats, objective: Objective) -> f
     """Estimate the objective that a pass would have found by solving all of its scenarios.
 
     The unsolved scenarios are taken to lie as far above their `old_bounds`, from before the pass,
-    as the solved ones did on average.
+    as the solved ones did on average. With  rise = lower − old_bounds,  each is estimated at::
+
+        lower_j + max(mean rise of the solved − mean rise of the unsolved, 0)
     """
     solved = result.solved
     is_partial = solved.any() and not solved.all()
@@ -236,7 +240,7 @@ class _NewCuts:
         improves = cuts.values - rounding > lower[cuts.scenarios]
         scenarios = cuts.scenarios[improves]
         values = cuts.values[improves]
-        rows = cuts.which[improves]
+        rows = cuts.slope_rows[improves]
 
         # A scenario may occur several times, which a plain assignment would get wrong.
         np.maximum.at(lower, scenarios, values)
@@ -253,6 +257,6 @@ class _NewCuts:
         return OptimalityCuts(
             scenarios=scenarios,
             values=lower[scenarios],
-            which=self._best_rows[scenarios],
+            slope_rows=self._best_rows[scenarios],
             slopes=np.vstack(self._slope_blocks),
         )

@@ -62,12 +62,12 @@ class BuildAndSize(Task[BuiltScenarios | None, BuiltScenarios]):
         for family in reading.families:
             context.clock.check()
             staging.sized_families += self._split_by_magnitude(family)
-        # This comes after the split, since a giant scenario needs a cap in its own units.
+        # This comes after the split, since a giant scenario needs big Ms in its own units.
         self._cap_big_ms(staging)
 
         families = staging.sized_families
         sample = sample_families([len(sized.family) for sized in families])
-        sizes = np.array([families[f].column_sizes[: self._first_stage_count] for f in sample])
+        sizes = np.array([families[f].column_sizes[: self._x_count] for f in sample])
         return BuiltScenarios(reading.first_stage, reading.stated, sizes)
 
     def join(self, parts: list[BuiltScenarios | None]) -> BuiltScenarios:
@@ -81,7 +81,8 @@ class BuildAndSize(Task[BuiltScenarios | None, BuiltScenarios]):
         return BuiltScenarios(first_stage, stated, sizes)
 
     @property
-    def _first_stage_count(self) -> int:
+    def _x_count(self) -> int:
+        """The number of first-stage variables."""
         return len(self.first_stage_names.names)
 
     def _split_by_magnitude(self, family: Family) -> list[SizedFamily]:
@@ -104,7 +105,7 @@ class BuildAndSize(Task[BuiltScenarios | None, BuiltScenarios]):
     def _clean_and_size(self, family: Family) -> SizedFamily:
         """Tighten a family's big Ms, size its columns, and drop entries that are rounding noise."""
         if self.precautions.takes_shortcuts:
-            family = tightened(family, self._first_stage_count)
+            family = tightened(family, self._x_count)
         sizes = column_sizes(self._for_sizing(family))
         return SizedFamily(without_noise_in_the_matrix(family, sizes), sizes)
 

@@ -92,17 +92,17 @@ class MergeAndScale(Task[MergedScenarios, list[MergedScenarios]]):
 
     def _scale(self, family: Family, own_sizes: Floats) -> Scaled:
         """Scale a family. Its first stage takes the common sizes and integrality, not its own."""
-        first = len(self.first_stage_sizes)
-        integer = np.concatenate([self.first_stage.integer, family.template.integer[first:]])
+        x_count = len(self.first_stage_sizes)
+        integer = np.concatenate([self.first_stage.integer, family.template.integer[x_count:]])
         family = replace(family, template=replace(family.template, integer=integer))
-        sizes = np.concatenate([self.first_stage_sizes, own_sizes[first:]])
+        sizes = np.concatenate([self.first_stage_sizes, own_sizes[x_count:]])
         return scaled(family, sizes)
 
     def _greatest_first_stage_costs(self, costs: list[Floats]) -> Floats:
         """Return each first-stage variable's greatest entry in these vectors, or 0 without any."""
-        first = len(self.first_stage_sizes)
-        first_stage_costs = [cost[:first] for cost in costs]
-        return np.max([np.zeros(first), *first_stage_costs], axis=0)
+        x_count = len(self.first_stage_sizes)
+        first_stage_costs = [cost[:x_count] for cost in costs]
+        return np.max([np.zeros(x_count), *first_stage_costs], axis=0)
 
 
 def _offsets(families: list[Family]) -> Floats:

@@ -175,8 +175,8 @@ class ConvertToUnits(Task[RankSummary, list[RankSummary]]):
         family = scaled.family
         scales = penalty_scales(family.largest_magnitudes().cost, family.template.integer)
         # The first stage must end up in the agreed units, whatever its costs in this family are.
-        first = len(self.first_stage.integer)
-        scales[:first] = self.units.first_stage / scaled.columns[:first]
+        x_count = len(self.first_stage.integer)
+        scales[:x_count] = self.units.first_stage / scaled.columns[:x_count]
         if (scales == 1).all():
             return scaled
         row_scales = np.ones(len(scaled.rows))

@@ -1,9 +1,10 @@
 """Bunching: solve many scenarios with the optimal basis of one.
 
-Under fixed recourse, the scenarios' LPs have the same matrix W and cost q, and differ only in their
-bounds. An optimal basis of one scenario is then dual feasible in all, and optimal in each scenario
-in which its basic solution is within the bounds. Testing that takes a few matrix products for all
-scenarios together. See Birge and Louveaux, *Introduction to Stochastic Programming*, section 5.4.
+A *family* is a set of scenarios that differ only in their numbers. Under fixed recourse, its LPs
+have the same matrix W and cost q, and differ only in their bounds. An optimal basis of one scenario
+is then dual feasible in all, and optimal in each scenario in which its basic solution is within the
+bounds. Testing that takes a few matrix products for all scenarios together. See Birge and Louveaux,
+*Introduction to Stochastic Programming*, section 5.4.
 
 The textbook's LP has equations and nonnegative variables. Ours has two bounds on each row and
 variable, so a basis also records at which bound each nonbasic one is. The loop that chooses the
@@ -55,7 +56,7 @@ class Basis:
         activities = dense_matrix @ y
         row_is_at_lower = _is_at_lower(activities, bounds.row_lower[0], bounds.row_upper[0], duals)
         self._tight_row_is_at_lower = row_is_at_lower[is_tight]
-        reduced_costs = stage.family.template.cost[stage.first :] - duals @ dense_matrix
+        reduced_costs = stage.family.template.cost[stage.x_count :] - duals @ dense_matrix
         self._column_is_at_lower = _is_at_lower(y, bounds.lower[0], bounds.upper[0], reduced_costs)
 
         basis_matrix = dense_matrix[np.ix_(self._tight_rows, self._basic_columns)]
@@ -64,7 +65,9 @@ class Basis:
     def solve(self, scenarios: Integers, x: Floats) -> tuple[Flags, Floats]:
         """Return in which `scenarios` the basis is feasible at `x`, and the basic solutions.
 
-        Their values are moved onto any bound that they miss by a tolerance.
+        With the basic columns B and the nonbasic ones N of the tight rows of W, and the bounds b at
+        which those rows hold, a basic solution is  y_B = B⁻¹ (b − N y_N).  Its values are moved
+        onto any bound that they miss by a tolerance.
         """
         bounds = self._stage.bounds(scenarios, x)
         tight = self._tight_rows

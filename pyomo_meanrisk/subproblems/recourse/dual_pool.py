@@ -1,13 +1,14 @@
 """The dual pool: a store of dual solutions that bound scenarios without an LP.
 
-Under fixed recourse, any dual solution of one scenario gives a cut for all others of its family
-(see `dual_sharing`). Stochastic decomposition (Higle and Sen 1991) keeps every dual solution that
-it meets. This pool keeps only as many as can be tried in a fraction of the time that the LPs take,
-and drops first those that have not lately given any scenario its best bound.
+Under fixed recourse, any dual solution of one scenario gives a cut for all others of its *family*,
+the scenarios that differ from it only in their numbers (see `dual_sharing`). Stochastic
+decomposition (Higle and Sen 1991) keeps every dual solution that it meets. This pool keeps only as
+many as can be tried in a fraction of the time that the LPs take, and drops first those that have
+not lately given any scenario its best bound.
 
-A pass over the scenarios at one first stage consists of rounds. During a round, threads call `add`
-and `best_cuts`, which only append to lists and so need no lock. After it, one thread calls
-`finish_round`.
+A *pass* solves the scenario LPs at one first stage, in rounds of growing size. During a round,
+threads call `add` and `best_cuts`, which only append to lists and so need no lock. After it, one
+thread calls `finish_round`.
 """
 
 import math
@@ -55,20 +56,20 @@ class DualPool:
         self._new.append(duals)
         self._lp_seconds.append(seconds)
 
-    def best_cuts(self, x: Floats, known: Floats, span: range) -> OptimalityCuts:
-        """Return the best stored cuts at `x` for a `span` of scenarios, where they beat `known`."""
+    def best_cuts(self, x: Floats, known_bounds: Floats, span: range) -> OptimalityCuts:
+        """Return the best stored cuts at `x` for the scenarios in `span` whose bounds they beat."""
         assert self._stored is not None
-        cuts, used = self.sharing.best_cuts(self._stored, x, known, span)
+        cuts, used = self.sharing.best_cuts(self._stored, x, known_bounds, span)
         self._used.append(used)
         return cuts
 
     def finish_round(
-        self, x: Floats, known: Floats, solved_count: int, share_new_duals: bool
+        self, x: Floats, known_bounds: Floats, solved_count: int, share_new_duals: bool
     ) -> list[OptimalityCuts]:
         """Store the dual solutions of a round that has solved `solved_count` scenarios at `x`.
 
         With `share_new_duals`, as many of them as time allows are also tried on all scenarios, and
-        the cuts that beat the `known` bounds are returned.
+        the cuts that beat the `known_bounds` are returned.
         """
         self._move_used_to_front()
         if not self._new:
@@ -77,7 +78,7 @@ class DualPool:
         round_seconds = sum(self._lp_seconds)
         self._new = []
         self._lp_seconds = []
-        scenario_count = len(known)
+        scenario_count = len(known_bounds)
         pass_seconds = round_seconds * scenario_count / max(solved_count, 1)
 
         distinct = _distinct_positions(new)
@@ -91,7 +92,7 @@ class DualPool:
         stride = math.ceil(len(distinct) / self._affordable_count(round_seconds))
         new = new.select(distinct[::stride])
         self._store(new, self._affordable_count(pass_seconds / _STORED_DUALS_TIME_DIVISOR))
-        cuts, _ = self.sharing.best_cuts(new, x, known, range(scenario_count))
+        cuts, _ = self.sharing.best_cuts(new, x, known_bounds, range(scenario_count))
         return [cuts]
 
     def _move_used_to_front(self) -> None:

@@ -6,7 +6,9 @@ infeasible one a feasibility cut. If an LP's solution is integer feasible, it al
 scenario's cost from above.
 
 There are two ways to solve scenarios. `FamilySolver.solve` gives each of them to the LP solver.
-`FamilySolver.bunch` solves a few, and applies their optimal bases to the rest.
+`FamilySolver.bunch` solves a few, and applies their optimal bases to the rest. Both enter their
+dual solutions in the *dual pool*, from which they bound other scenarios. All the work at one first
+stage is a *pass*.
 """
 
 from functools import cached_property
@@ -43,9 +45,9 @@ class PassState(NamedTuple):
     #: The first stage.
     x: Floats
     #: By scenario, the best lower bound on its cost at `x` so far.
-    known: Floats
+    known_bounds: Floats
     #: By scenario, how much its cost matters to the objective; 0 if it is solved already.
-    wanted: Floats
+    importance: Floats
     #: Whether the caller wants the recourse itself, and not only its cost.
     with_recourse: bool
 
@@ -73,13 +75,13 @@ class FamilySolver:
         self._lps = lps
         self._clock = lps.highs.clock
         self.stage = SecondStage(family, len(first_stage.integer))
-        self._first_stage_rows = first_stage_rows(family, self.stage.first)
+        self._first_stage_rows = first_stage_rows(family, self.stage.x_count)
         #: The last optimal basis of each block, by the block's key.
         self._bases: dict[int | None, Any] = {}
         #: A moving average of the seconds per LP that went into LPs without a solution.
         self._wasted_seconds = 0.0
         #: The seconds that the last search for a feasibility cut took.
-        self._projection_seconds = 0.0
+        self._feasibility_test_seconds = 0.0
 
         #: The family's stored dual solutions; None if its scenarios do not share them.
         self.dual_pool: DualPool | None = None
@@ -130,7 +132,7 @@ class FamilySolver:
             end += size
 
             # While infeasible LPs cost more time than a test for feasibility, the test comes first.
-            if size == 1 and self._wasted_seconds > self._projection_seconds:
+            if size == 1 and self._wasted_seconds > self._feasibility_test_seconds:
                 results.append(self._find_feasibility_cut(state, block.scenarios))
                 if results[-1].feasibility_cuts:
                     break
@@ -152,7 +154,10 @@ class FamilySolver:
             is_optimal[span] = True
             primal_values.append(solution.values)
             # An LP without variables never reaches the solver, and its duals are 0.
-            dual_values.append(self._lps.lp.duals() if width > 0 else np.zeros(size * height))
+            if width > 0:
+                dual_values.append(self._lps.lp.duals())
+            else:
+                dual_values.append(np.zeros(size * height))
             if block.key is not None:
                 self._bases[block.key] = self._lps.basis
 
@@ -163,7 +168,8 @@ class FamilySolver:
             optima = self._results_of_optima(state, solved, bounds.select(is_optimal), y, duals)
             results.append(optima)
             if self.dual_pool is not None:
-                shared = self.dual_pool.sharing.dual_solutions(state.x, duals, optima.bounds[0])
+                cuts = optima.optimality_cuts[0]
+                shared = self.dual_pool.sharing.dual_solutions(state.x, duals, cuts)
                 self.dual_pool.add(shared, self._clock.now - began)
         return LpResults.join(results)
 
@@ -176,7 +182,7 @@ class FamilySolver:
         sharing = self.dual_pool.sharing
         x = state.x
         results = []
-        known = state.known[scenarios]
+        known_bounds = state.known_bounds[scenarios]
         mean_bunch_size = _INITIAL_BUNCH_SIZE
         while len(scenarios) > 0 and mean_bunch_size >= MIN_BUNCH_SIZE and not self._clock.stopped:
             # Solve the LP of one scenario.
@@ -194,9 +200,9 @@ class FamilySolver:
             results.append(optimum)
 
             # Its basis can be optimal only where its dual solution gives the best bound so far.
-            shared = sharing.dual_solutions(x, duals[None], optimum.bounds[0])
+            shared = sharing.dual_solutions(x, duals[None], optimum.optimality_cuts[0])
             dual_bounds = sharing.at(shared, scenarios, x)[:, 0]
-            is_best = dual_bounds >= known - BOUND_TOLERANCE * (1 + np.abs(dual_bounds))
+            is_best = dual_bounds >= known_bounds - BOUND_TOLERANCE * (1 + np.abs(dual_bounds))
             candidates = np.flatnonzero(is_best & np.isfinite(dual_bounds))
 
             # The candidates in which the basis is optimal are its bunch.
@@ -216,7 +222,7 @@ class FamilySolver:
             is_left[bunch] = False
             is_left[middle] = False
             scenarios = scenarios[is_left]
-            known = np.maximum(known, dual_bounds)[is_left]
+            known_bounds = np.maximum(known_bounds, dual_bounds)[is_left]
             mean_bunch_size = _moving_average(mean_bunch_size, len(bunch))
             self.dual_pool.add(shared, self._clock.now - began)
         return LpResults.join(results)
@@ -248,18 +254,20 @@ class FamilySolver:
         is_optimal = np.abs(costs - dual_bounds[feasible]) <= _DUALITY_GAP * (1 + np.abs(costs))
         bunch = feasible[is_optimal]
 
-        is_attained = is_optimal & stage.is_integer(y)
-        attained = FeasibleRecourse.of(
-            scenarios[feasible[is_attained]],
-            costs[is_attained],
-            stage.rounded(y[is_attained]),
+        has_feasible_recourse = is_optimal & stage.is_integer(y)
+        feasible_recourse = FeasibleRecourse.of(
+            scenarios[feasible[has_feasible_recourse]],
+            costs[has_feasible_recourse],
+            stage.rounded(y[has_feasible_recourse]),
             keep_recourse=state.with_recourse,
         )
         solved = scenarios[bunch]
         cuts = self.dual_pool.sharing.cuts(
-            dual_solution, solved, dual_bounds[bunch], which=np.zeros_like(bunch)
+            dual_solution, solved, dual_bounds[bunch], dual_indices=np.zeros_like(bunch)
         )
-        return bunch, LpResults(solved=[solved], bounds=[cuts], attained=[attained])
+        return bunch, LpResults(
+            solved=[solved], optimality_cuts=[cuts], feasible_recourse=[feasible_recourse]
+        )
 
     def _results_of_optima(
         self,
@@ -285,13 +293,18 @@ class FamilySolver:
         is_feasible = stage.is_integer(y) & meets_rows
         # The rounded values get their own cost, since a penalty magnifies even a tiny change.
         rounded_costs = stage.costs(scenarios, state.x, rounded)
-        attained = FeasibleRecourse.of(
+        feasible_recourse = FeasibleRecourse.of(
             scenarios[is_feasible],
             rounded_costs[is_feasible],
             rounded[is_feasible],
             keep_recourse=state.with_recourse,
         )
-        return LpResults(solved=[scenarios], bounds=[cuts], attained=[attained], lps=len(scenarios))
+        return LpResults(
+            solved=[scenarios],
+            optimality_cuts=[cuts],
+            feasible_recourse=[feasible_recourse],
+            lps=len(scenarios),
+        )
 
     def _diagnose(self, state: PassState, scenarios: Integers, unbounded: bool) -> LpResults:
         """Return the results for a block whose LP had no optimal solution.
@@ -316,7 +329,7 @@ class FamilySolver:
         began = self._clock.now
         program = self._first_stage.impose(self._family.program(scenario[0]))
         found = feasibility_cut(self._lps.highs, program, state.x)
-        self._projection_seconds = self._clock.now - began
+        self._feasibility_test_seconds = self._clock.now - began
         if found is None:
             return LpResults(lps=1)
         cut, nearest = found

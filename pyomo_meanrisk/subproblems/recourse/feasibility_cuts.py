@@ -35,15 +35,15 @@ def feasibility_cut(
     is  1 ≤ 0  and there is no nearest point. The result is None if the scenario is feasible at
     `x`, or if the solver fails.
     """
-    first = len(x)
+    x_count = len(x)
     lp = Lp(highs, _projection_lp(program, x))
     solution = lp.solve()
     if solution.infeasible:
-        return np.append(np.zeros(first), 1.0), None
+        return np.append(np.zeros(x_count), 1.0), None
     if solution.values is None or solution.bound <= _ZERO_DISTANCE:
         return None
 
-    slopes = lp.reduced_costs()[:first]
+    slopes = lp.reduced_costs()[:x_count]
     up, down = np.split(solution.values[len(program.cost) :], 2)
     # The cut passes through the nearest point. A variable that has moved has a slope of ±1, or a
     # steeper one if its bound stopped it. The rows alone then rule out that much more.
@@ -57,15 +57,15 @@ def _projection_lp(program: Program, x: Floats) -> Program:
 
     The columns of x stay in the LP, fixed, so that their reduced costs are the slopes of the cut.
     """
-    first = len(x)
-    technology = program.matrix[:, :first]
-    room_above = np.maximum(program.upper[:first] - x, 0)
-    room_below = np.maximum(x - program.lower[:first], 0)
+    x_count = len(x)
+    technology = program.matrix[:, :x_count]
+    room_above = np.maximum(program.upper[:x_count] - x, 0)
+    room_below = np.maximum(x - program.lower[:x_count], 0)
     with_steps = replace(
         program,
-        cost=np.append(np.zeros(len(program.cost)), np.ones(2 * first)),
+        cost=np.append(np.zeros(len(program.cost)), np.ones(2 * x_count)),
         matrix=sparse.hstack([program.matrix, technology, -technology], format="csr"),
-        lower=np.append(program.lower, np.zeros(2 * first)),
+        lower=np.append(program.lower, np.zeros(2 * x_count)),
         upper=np.concatenate([program.upper, room_above, room_below]),
         offset=0.0,
     )

@@ -18,18 +18,18 @@ from pyomo_meanrisk.problem.matrix.first_stage import FirstStage
 from pyomo_meanrisk.problem.matrix.program import INTEGRALITY, Program, entry_rows
 
 
-def first_stage_rows(family: Family, first: int) -> Program:
-    """Return a family's first-stage rows, as a program in its `first` columns without costs."""
+def first_stage_rows(family: Family, x_count: int) -> Program:
+    """Return a family's first-stage rows, as a costless program in the first `x_count` columns."""
     template = family.template
-    is_first_stage = is_first_stage_row(family, first)
+    is_first_stage = is_first_stage_row(family, x_count)
     return Program(
-        cost=np.zeros(first),
-        matrix=template.matrix[is_first_stage][:, :first],
+        cost=np.zeros(x_count),
+        matrix=template.matrix[is_first_stage][:, :x_count],
         row_lower=template.row_lower[is_first_stage],
         row_upper=template.row_upper[is_first_stage],
-        lower=template.lower[:first],
-        upper=template.upper[:first],
-        integer=template.integer[:first],
+        lower=template.lower[:x_count],
+        upper=template.upper[:x_count],
+        integer=template.integer[:x_count],
     )
 
 

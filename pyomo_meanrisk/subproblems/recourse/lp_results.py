@@ -11,29 +11,31 @@ from pyomo_meanrisk._common import Floats, Integers
 class OptimalityCuts(NamedTuple):
     """Lower bounds on the costs of some scenarios, which are linear in x.
 
-    The cost of ``scenarios[i]`` at any x is at least  ``values[i] + slopes[which[i]] · (x − x̂)``.
+    The cost of ``scenarios[i]`` at any x is at least::
+
+        values[i] + slopes[slope_rows[i]] · (x − x̂)
     """
 
     scenarios: Integers
     #: The value of each cut at x̂.
     values: Floats
     #: Each cut's row of `slopes`. Cuts that come from one dual solution may have the same row.
-    which: Integers
+    slope_rows: Integers
     #: The slopes, with one column per first-stage variable.
     slopes: Floats
 
     @classmethod
     def join(cls, parts: list["OptimalityCuts"]) -> "OptimalityCuts":
         """Return the cuts of all `parts` in one object."""
-        which = []
+        slope_rows = []
         rows_before = 0
         for part in parts:
-            which.append(part.which + rows_before)
+            slope_rows.append(part.slope_rows + rows_before)
             rows_before += len(part.slopes)
         return cls(
             scenarios=np.concatenate([part.scenarios for part in parts]),
             values=np.concatenate([part.values for part in parts]),
-            which=np.concatenate(which),
+            slope_rows=np.concatenate(slope_rows),
             slopes=np.concatenate([part.slopes for part in parts]),
         )
 
@@ -79,9 +81,9 @@ class LpResults:
     #: The scenarios that need no further LP at x̂, whatever their outcome was.
     solved: list[Integers] = field(default_factory=list)
     #: Lower bounds on scenario costs. A scenario can get one without being solved.
-    bounds: list[OptimalityCuts] = field(default_factory=list)
+    optimality_cuts: list[OptimalityCuts] = field(default_factory=list)
     #: Upper bounds on scenario costs, from LP solutions that are integer feasible.
-    attained: list[FeasibleRecourse] = field(default_factory=list)
+    feasible_recourse: list[FeasibleRecourse] = field(default_factory=list)
     feasibility_cuts: list[FeasibilityCut] = field(default_factory=list)
     #: The scenarios whose LP gave no cut of either kind.
     failed: list[Integers] = field(default_factory=list)
@@ -96,8 +98,12 @@ class LpResults:
             return self
         return LpResults(
             solved=[start + scenarios for scenarios in self.solved],
-            bounds=[cuts._replace(scenarios=start + cuts.scenarios) for cuts in self.bounds],
-            attained=[each._replace(scenarios=start + each.scenarios) for each in self.attained],
+            optimality_cuts=[
+                cuts._replace(scenarios=start + cuts.scenarios) for cuts in self.optimality_cuts
+            ],
+            feasible_recourse=[
+                each._replace(scenarios=start + each.scenarios) for each in self.feasible_recourse
+            ],
             feasibility_cuts=[
                 cut._replace(scenarios=start + cut.scenarios) for cut in self.feasibility_cuts
             ],
@@ -108,18 +114,18 @@ class LpResults:
 
     @classmethod
     def join(cls, parts: list["LpResults"]) -> "LpResults":
-        """Return the results of all `parts`, with `solved` and `bounds` each in one piece."""
+        """Return the results of all `parts`, with `solved` and `optimality_cuts` concatenated."""
         joined = cls()
         for part in parts:
             joined.solved += part.solved
-            joined.bounds += part.bounds
-            joined.attained += part.attained
+            joined.optimality_cuts += part.optimality_cuts
+            joined.feasible_recourse += part.feasible_recourse
             joined.feasibility_cuts += part.feasibility_cuts
             joined.failed += part.failed
             joined.unbounded += part.unbounded
             joined.lps += part.lps
         if len(joined.solved) > 1:
             joined.solved = [np.concatenate(joined.solved)]
-        if len(joined.bounds) > 1:
-            joined.bounds = [OptimalityCuts.join(joined.bounds)]
+        if len(joined.optimality_cuts) > 1:
+            joined.optimality_cuts = [OptimalityCuts.join(joined.optimality_cuts)]
         return joined

@@ -1,12 +1,13 @@
 """Choose which second-stage LPs to solve next, and divide them among the threads.
 
-A pass over the scenarios at one first stage consists of rounds, and may stop after any of them. So
-the scenarios that matter most to the objective, and whose cuts are oldest, come first.
+A *pass* solves the scenario LPs at one first stage. It consists of rounds, and may stop after any
+of them. So the scenarios that matter most to the objective, and whose cuts are oldest, come first.
 
 Each *family* (scenarios that differ only in their numbers) has a `Planner`. It cuts the family into
 fixed *blocks* of consecutive scenarios. A block is solved as one LP, and keeps its basis from pass
 to pass. A *batch* is the work that one thread takes at a time: some blocks, or some scenarios for
-bunching. The planner tries bunching first, and pauses it for ever longer while it does not pay.
+*bunching*, which tries one optimal basis on many. The planner tries bunching first, and pauses it
+for ever longer while it does not pay.
 """
 
 import math
@@ -73,7 +74,8 @@ class Planner:
         self._threads = threads
         stage = solver.stage
         height, width = stage.shape
-        self._scenario_count = count = len(stage.family)
+        count = len(stage.family)
+        self._scenario_count = count
 
         lp_size = stage.matrix.nnz + height + width + 1
         #: The number of scenarios in a block.
@@ -104,8 +106,8 @@ class Planner:
             return []
 
         def look_up(span: range) -> LpResults:
-            cuts = dual_pool.best_cuts(state.x, state.known, span)
-            return LpResults(bounds=[cuts]).renumbered(self._start)
+            cuts = dual_pool.best_cuts(state.x, state.known_bounds, span)
+            return LpResults(optimality_cuts=[cuts]).renumbered(self._start)
 
         batch_count = min(1 + int(dual_pool.lookup_seconds / _MIN_BATCH_SECONDS), self._threads)
         batch_size = math.ceil(self._scenario_count / batch_count)
@@ -117,7 +119,7 @@ class Planner:
 
     def lp_batches(self, state: PassState, portion: float) -> list[Batch]:
         """Return batches that solve the most urgent scenarios, about this `portion` of all."""
-        unsolved = np.flatnonzero(state.wanted)
+        unsolved = np.flatnonzero(state.importance)
         if len(unsolved) == 0:
             return []
 
@@ -147,9 +149,9 @@ class Planner:
         # After bunching has paid, most scenarios are solved, and have no use for further cuts.
         bunching_paid = bunched_count > 0 and self._bunching_interval == 1
         cuts = dual_pool.finish_round(
-            state.x, state.known, solved_count, share_new_duals=not bunching_paid
+            state.x, state.known_bounds, solved_count, share_new_duals=not bunching_paid
         )
-        return LpResults(bounds=cuts).renumbered(self._start)
+        return LpResults(optimality_cuts=cuts).renumbered(self._start)
 
     def _bunching_batches(self, state: PassState, unsolved: Integers) -> list[Batch]:
         """Return batches that apply bunching to all `unsolved` scenarios, outside the quota."""
@@ -175,7 +177,7 @@ class Planner:
     def _block_batches(self, state: PassState, unsolved: Integers, portion: float) -> list[Batch]:
         """Return batches for this `portion` of the blocks, in the order of their priority."""
         self._ages += 1
-        priorities: Floats = np.add.reduceat(state.wanted, self._block_starts) * self._ages
+        priorities: Floats = np.add.reduceat(state.importance, self._block_starts) * self._ages
         open_count = np.count_nonzero(priorities)
         ranking = np.argsort(-priorities, kind="stable")[:open_count]
 

@@ -59,18 +59,19 @@ class SecondStage:
     results have one row for each of those scenarios.
     """
 
-    def __init__(self, family: Family, first: int) -> None:
+    def __init__(self, family: Family, x_count: int) -> None:
         template = family.template
         parts = family.parts
         self.family = family
         #: The number of first-stage variables, which are the family's leading columns.
-        self.first = first
+        self.x_count = x_count
         #: The family's rows that are in the LP: all but the first-stage rows.
-        self.rows = np.flatnonzero(~is_first_stage_row(family, first))
+        self.rows = np.flatnonzero(~is_first_stage_row(family, x_count))
         #: Which recourse variables are integer.
-        self.integer = template.integer[first:]
+        self.integer = template.integer[x_count:]
+        largest_recourse_costs = family.largest_magnitudes().cost[x_count:]
         #: Whether some cost is so high that a solver's tolerance on its variable matters.
-        self.has_penalties = bool((family.largest_magnitudes().cost[first:] > _PENALTY_COST).any())
+        self.has_penalties = bool((largest_recourse_costs > _PENALTY_COST).any())
         height = len(self.rows)
         width = len(self.integer)
         #: The shape of W.
@@ -82,34 +83,35 @@ class SecondStage:
         column = template.matrix.indices
         value = template.matrix.data
 
-        self._w_entries = w_entries = np.flatnonzero(column >= first)
+        w_entries = np.flatnonzero(column >= x_count)
+        self._w_entries = w_entries
         row_starts = np.searchsorted(row[w_entries], np.arange(height + 1)).astype(np.int32)
         #: The recourse matrix W of the family's first scenario.
         self.matrix = sparse.csr_array(
-            (value[w_entries], column[w_entries] - first, row_starts), self.shape
+            (value[w_entries], column[w_entries] - x_count, row_starts), self.shape
         )
 
         # T is stored as a sparse matrix of the entries that all scenarios have in common, and a
         # table of those that vary.
         varying = parts["entries"]
-        is_in_t = column[varying.at] < first
+        is_in_t = column[varying.at] < x_count
         #: The rows of the entries of T that vary.
         self.t_rows = row[varying.at[is_in_t]]
         #: The columns of the entries of T that vary.
         self.t_columns = column[varying.at[is_in_t]]
         #: Each scenario's values of the entries of T that vary.
         self.t_values = varying.values[:, is_in_t]
-        is_common = np.isin(family_row, self.rows) & (column < first)
+        is_common = np.isin(family_row, self.rows) & (column < x_count)
         is_common[varying.at] = False
         self._common_t = sparse.csr_array(
-            (value[is_common], (row[is_common], column[is_common])), (height, first)
+            (value[is_common], (row[is_common], column[is_common])), (height, x_count)
         )
         self._common_t_transposed = self._common_t.T.tocsr()
 
         #: Whether W and q are the same in all scenarios, so that every dual solution suits all.
-        self.has_fixed_recourse = bool(is_in_t.all() and (parts["cost"].at < first).all())
+        self.has_fixed_recourse = bool(is_in_t.all() and (parts["cost"].at < x_count).all())
         #: Whether the bounds on y differ between scenarios.
-        self.bounds_vary = any((parts[side].at >= first).any() for side in ("lower", "upper"))
+        self.bounds_vary = any((parts[side].at >= x_count).any() for side in ("lower", "upper"))
 
     def bounds(self, scenarios: Integers, x: Floats) -> RecourseBounds:
         """Return the bounds of the scenarios' LPs at the first stage `x`."""
@@ -122,8 +124,8 @@ class SecondStage:
         return RecourseBounds(
             row_lower=table("row_lower", scenarios)[:, self.rows] - t_times_x,
             row_upper=table("row_upper", scenarios)[:, self.rows] - t_times_x,
-            lower=table("lower", with_own_bounds)[:, self.first :],
-            upper=table("upper", with_own_bounds)[:, self.first :],
+            lower=table("lower", with_own_bounds)[:, self.x_count :],
+            upper=table("upper", with_own_bounds)[:, self.x_count :],
         )
 
     def program(self, scenarios: Integers, bounds: RecourseBounds) -> Program:
@@ -139,7 +141,7 @@ class SecondStage:
         row_starts = matrix.indptr[:-1] + matrix.nnz * block
         row_starts = np.append(row_starts, np.int32(count * matrix.nnz))
         return Program(
-            cost=self.family.table("cost", scenarios)[:, self.first :].ravel(),
+            cost=self.family.table("cost", scenarios)[:, self.x_count :].ravel(),
             matrix=sparse.csr_array((values, columns, row_starts), (count * height, count * width)),
             row_lower=bounds.row_lower.ravel(),
             row_upper=bounds.row_upper.ravel(),
@@ -151,18 +153,18 @@ class SecondStage:
     def costs(self, scenarios: Integers, x: Floats, y: Floats) -> Floats:
         """Return each scenario's total cost  c·x + q·y + d."""
         cost = self.family.table("cost", scenarios)
-        first_stage_costs = cost[:, : self.first] @ x
-        recourse_costs = np.einsum("kn,kn->k", cost[:, self.first :], y)
+        first_stage_costs = cost[:, : self.x_count] @ x
+        recourse_costs = np.einsum("kn,kn->k", cost[:, self.x_count :], y)
         offsets = self.family.table("offset", scenarios)[:, 0]
         return first_stage_costs + recourse_costs + offsets
 
     def cut_slopes(self, scenarios: Integers, duals: Floats) -> Floats:
         """Return the slopes  c − Tᵀπ  of the optimality cuts that the row `duals` π give."""
-        first_stage_cost = self.family.table("cost", scenarios)[:, : self.first]
+        first_stage_cost = self.family.table("cost", scenarios)[:, : self.x_count]
         slopes = first_stage_cost - (self._common_t_transposed @ duals.T).T
         if len(self.t_rows):
             varying_terms = self.t_values[scenarios] * duals[:, self.t_rows]
-            slopes -= scatter_add(varying_terms, self.t_columns, self.first)
+            slopes -= scatter_add(varying_terms, self.t_columns, self.x_count)
         return slopes
 
     def activities(self, scenarios: Integers, y: Floats) -> Floats:

@@ -85,5 +85,5 @@ def _profits_from_tolerance(
         return False
     y = solution.values.reshape(len(scenarios), -1)
     corrections = np.clip(y, bounds.lower, bounds.upper) - y
-    recourse_costs = stage.family.table("cost", scenarios)[:, stage.first :]
+    recourse_costs = stage.family.table("cost", scenarios)[:, stage.x_count :]
     return bool((recourse_costs * corrections).sum() > _NEGLIGIBLE_SAVING)

@@ -1,8 +1,11 @@
 """Branch and bound on indicator constraints, for solvers that do not have them.
 
-An indicator constraint is a row that must hold only while its binary variable is 0. It is used
-where no valid big M is known, for example in "this scenario's cost is below the threshold, or else
-the scenario counts as an excess".
+An indicator constraint is a row that must hold only while its binary variable b is 0::
+
+    b = 0  ⇒  a·z ≥ limit
+
+It is used where no valid big M is known, for example in "this scenario's cost is below the
+threshold, or else the scenario counts as an excess".
 
 The relaxation at a node has only those rows whose binary is fixed at 0, and goes to the MILP
 solver. If its solution violates another of the rows, we branch on the most violated one: either its

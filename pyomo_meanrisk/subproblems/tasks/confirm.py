@@ -94,6 +94,7 @@ def _program_as_stated(local: LocalScenarios, j: int) -> Program:
     """
     scaled, _ = local.find(j)
     huge = local.precautions.huge
+    # The functions below work on families of like scenarios. This family has a single member.
     family = Family.only(local.source.program(local.index(j))).with_integer_bounds()
     family, _ = without_huge_bounds(family, INFINITE)
     family = in_units(family, scaled.columns, scaled.rows)

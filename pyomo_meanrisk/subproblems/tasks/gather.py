@@ -90,14 +90,14 @@ def _have_one_recourse(means: list[_FamilyMean]) -> bool:
     )
 
 
-def _fixed_recourse(family: Family, first: int) -> Floats | None:
+def _fixed_recourse(family: Family, x_count: int) -> Floats | None:
     """Return the numbers of q and W, or None if they vary within the `family`."""
-    smallest = _recourse_numbers(family.extreme(np.minimum), first)
-    largest = _recourse_numbers(family.extreme(np.maximum), first)
+    smallest = _recourse_numbers(family.extreme(np.minimum), x_count)
+    largest = _recourse_numbers(family.extreme(np.maximum), x_count)
     return smallest if np.array_equal(smallest, largest) else None
 
 
-def _recourse_numbers(program: Program, first: int) -> Floats:
-    """Return the costs and matrix entries of all but the `first` columns, in one array."""
-    is_in_w = program.matrix.indices >= first
-    return np.append(program.cost[first:], program.matrix.data[is_in_w])
+def _recourse_numbers(program: Program, x_count: int) -> Floats:
+    """Return the costs and matrix entries of all but the first `x_count` columns, in one array."""
+    is_in_w = program.matrix.indices >= x_count
+    return np.append(program.cost[x_count:], program.matrix.data[is_in_w])

@@ -4,14 +4,15 @@ Each scenario gets its own copy of the first stage x, and multipliers λ take th
 constraints that all copies are equal. Tiny scenarios are joined into *groups* that have one copy
 between them; otherwise a group is one scenario. The subproblem of a group G is
 
-    min  S(f) + Σ_{j∈G} s_j f_j + λ·x
+    min  S(f) + Σ_{j∈G} a_j f_j + λ·x
     subject to  f_j = c_j·x + q_j·y_j  and  (x, y_j) is feasible in scenario j, for all j in G,
                 x lies in the box of the branch-and-bound node.
 
 S is the part of the objective that is a probability-weighted sum over the scenarios, such as the
-mean and the expected excess of the paper's (24). The slopes s_j go beyond the paper. They stand for
-the terms that couple the scenarios, such as a semideviation or CVaR, which are linear at a given
-dual point. A group's optimal x is called its *proposal*.
+mean and the expected excess of the paper's (24). The code calls it *separable*. The slopes a_j go
+beyond the paper. They stand for the terms that couple the scenarios, such as a semideviation or
+CVaR, which are linear at a given dual point. A group's optimal x is called its *proposal*, and
+solving all groups once is a *pass*.
 """
 
 from collections import deque
@@ -50,10 +51,10 @@ class SubproblemSolutions(NamedTuple):
     #: By scenario: its cost at that proposal.
     costs: Floats
     #: By group: whether the subproblem is unbounded, and `x` and `costs` are a ray that shows it.
-    rays: Flags
+    is_ray: Flags
 
 
-class Subproblem(NamedTuple):
+class SubproblemSettings(NamedTuple):
     """What the subproblems of all groups have in common in one pass."""
 
     #: S: the part of the objective that separates by scenario, without its constant.
@@ -76,8 +77,8 @@ class Subproblem(NamedTuple):
 class SolveLagrangian(Task[SubproblemSolutions, SubproblemSolutions]):
     """Solve the Lagrangian subproblems of the `chosen` groups."""
 
-    common: Subproblem
-    #: By scenario: s_j, the weight of its cost.
+    settings: SubproblemSettings
+    #: By scenario: a_j, the slope on its cost.
     slopes: Floats
     #: By group: λ, the cost that is added to its copy of the first stage.
     multipliers: Floats
@@ -94,20 +95,20 @@ class SolveLagrangian(Task[SubproblemSolutions, SubproblemSolutions]):
 
     def run(self, context: RankContext) -> SubproblemSolutions:
         starts = context.local.group_starts
-        solvers = context.kept(_make_group_solvers)
+        solvers = context.kept(_make_group_solvers)  # Made in the first pass, and then reused.
 
         def solve(group: int) -> SubproblemSolutions:
             slopes = self.slopes[starts[group] : starts[group + 1]]
             with context.naming(starts[group]):
-                return solvers[group].solve(self.common, slopes, self.multipliers[group])
+                return solvers[group].solve(self.settings, slopes, self.multipliers[group])
 
         solutions = context.map(solve, np.flatnonzero(self.chosen).tolist())
         # A rank without chosen groups must still return arrays of the right shape.
         no_solutions = SubproblemSolutions(
             bounds=np.zeros(0),
-            x=np.zeros((0, len(self.common.box.lower))),
+            x=np.zeros((0, len(self.settings.box.lower))),
             costs=np.zeros(0),
-            rays=np.zeros(0, dtype=bool),
+            is_ray=np.zeros(0, dtype=bool),
         )
         return self.join([no_solutions, *solutions])
 
@@ -116,7 +117,7 @@ class SolveLagrangian(Task[SubproblemSolutions, SubproblemSolutions]):
             bounds=np.concatenate([part.bounds for part in parts]),
             x=np.concatenate([part.x for part in parts]),
             costs=np.concatenate([part.costs for part in parts]),
-            rays=np.concatenate([part.rays for part in parts]),
+            is_ray=np.concatenate([part.is_ray for part in parts]),
         )
 
 
@@ -125,28 +126,31 @@ class _GroupSolver:
 
     def __init__(self, solver: Solver, block_angular: BlockAngular, p: Floats) -> None:
         self._solver = solver
+        #: The constraints and costs of the group's scenarios, over one copy of x.
         self._block_angular = block_angular
         #: The probabilities of the group's scenarios.
         self._p = p
         #: The number of first-stage variables.
-        self._first = int(block_angular.starts[0])
+        self._x_count = int(block_angular.starts[0])
         #: The latest formula S, and the program that minimizes it.
         self._separable: Formula | None = None
         self._separable_program: Program | None = None
         #: The latest solutions, of which the cheapest is the next solve's MIP start.
         self._solutions = deque[Floats](maxlen=_KEPT_SOLUTIONS)
-        #: A moving average of the branch-and-bound nodes per solve.
+        #: A moving average of the branch-and-bound nodes per solve, in which the last counts half.
         self._mean_nodes = 0.0
 
-    def solve(self, common: Subproblem, slopes: Floats, multipliers: Floats) -> SubproblemSolutions:
-        """Solve the subproblem for these `slopes` s and `multipliers` λ."""
-        program, scale = self._build_program(common, slopes, multipliers)
+    def solve(
+        self, settings: SubproblemSettings, slopes: Floats, multipliers: Floats
+    ) -> SubproblemSolutions:
+        """Solve the subproblem for these `slopes` a and `multipliers` λ."""
+        program, scale = self._build_program(settings, slopes, multipliers)
         request = Request(
-            gap=common.gap,
-            absolute_gap=common.absolute_gap,
+            gap=settings.gap,
+            absolute_gap=settings.absolute_gap,
             key=id(self),
-            node_limit=common.node_limit,
-            seconds=common.seconds,
+            node_limit=settings.node_limit,
+            seconds=settings.seconds,
             branches=self._mean_nodes > _NODES_OF_A_TREE,
             start=self._mip_start(program),
         )
@@ -155,41 +159,44 @@ class _GroupSolver:
 
         ray = self._find_ray(program) if solution.unbounded else None
         if ray is not None:
-            x = ray[: self._first]
+            x = ray[: self._x_count]
             # Along a direction, the costs change without their constants.
             costs = self._block_angular.scenario_costs(ray) - self._block_angular.offsets
         elif solution.values is not None:
-            x = solution.values[: self._first]
+            x = solution.values[: self._x_count]
             costs = self._block_angular.scenario_costs(solution.values)
             if program.integer.any():
                 self._solutions.append(solution.values)
         else:
-            x = np.full(self._first, np.nan)
+            x = np.full(self._x_count, np.nan)
             costs = np.full(len(self._p), np.nan)
         return SubproblemSolutions(
             bounds=np.array([scale * solution.bound]),
             x=x[None],
             costs=costs,
-            rays=np.array([ray is not None]),
+            is_ray=np.array([ray is not None]),
         )
 
     def _build_program(
-        self, common: Subproblem, slopes: Floats, multipliers: Floats
+        self, settings: SubproblemSettings, slopes: Floats, multipliers: Floats
     ) -> tuple[Program, float]:
         """Return the subproblem, and the scale by which its objective has been divided."""
         block_angular = self._block_angular
-        base = self._program_for(common.separable)
+        base = self._program_for(settings.separable)
         cost = base.cost.copy()
         cost[: block_angular.starts[-1]] += slopes @ block_angular.costs
-        cost[: self._first] += multipliers
+        cost[: self._x_count] += multipliers
         offset = base.offset + float(slopes @ block_angular.offsets)
 
         # Small probabilities would push the costs toward the solver's tolerances.
         scale = float(self._p.sum() + np.abs(slopes).sum())
         if scale == 0:
-            scale = float(np.abs(cost).max()) or 1.0
-        program = replace(base, cost=cost / scale, offset=offset / scale).within(*common.box)
-        if common.relaxed:
+            scale = float(np.abs(cost).max())
+        if scale == 0:
+            scale = 1.0
+        program = replace(base, cost=cost / scale, offset=offset / scale)
+        program = program.within(*settings.box)
+        if settings.relaxed:
             program = program.relaxed()
         return program, scale
 
@@ -236,8 +243,8 @@ def _make_group_solvers(context: RankContext) -> list[_GroupSolver]:
     solvers = []
     for start, end in pairwise(local.group_starts):
         context.clock.check()
-        families = local.select(np.arange(start, end))
-        block_angular = BlockAngular.of(families, local.first_stage.box)
+        scenarios = local.select(np.arange(start, end))
+        block_angular = BlockAngular.of(scenarios, local.first_stage.box)
         solvers.append(_GroupSolver(context.solver, block_angular, local.p[start:end]))
     return solvers
 

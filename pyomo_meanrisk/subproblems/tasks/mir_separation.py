@@ -77,8 +77,8 @@ class SeparateMirCuts(Task[list[Inequality], list[Inequality]]):
     def _separate(self, context: RankContext, j: int) -> list[Inequality]:
         """Return the MIR cuts that scenario `j` gives."""
         local = context.local
-        first = len(self.x)
-        first_stage_columns = np.arange(first, dtype=np.int32)
+        x_count = len(self.x)
+        first_stage_columns = np.arange(x_count, dtype=np.int32)
         box = Box(*local.first_stage.box)
         program = _feasibility_problem(local, j)
         lp = Lp(context.highs, program, presolve="off")
@@ -89,7 +89,7 @@ class SeparateMirCuts(Task[list[Inequality], list[Inequality]]):
             lp.set_bounds(first_stage_columns, point, point)
             if not lp.solve().infeasible:
                 break
-            row = _aggregate_rows(program, lp.ray(), first)
+            row = _aggregate_rows(program, lp.ray(), x_count)
             if row is None:
                 break
             cut = mir_cut(row, box, local.first_stage.integer, self.x)
@@ -130,8 +130,10 @@ def _feasibility_problem(local: LocalScenarios, j: int) -> Program:
     )
 
 
-def _aggregate_rows(program: Program, multipliers: Floats | None, first: int) -> Inequality | None:
-    """Return the inequality in the `first` columns that a weighted sum of the rows implies.
+def _aggregate_rows(
+    program: Program, multipliers: Floats | None, x_count: int
+) -> Inequality | None:
+    """Return the inequality in the first `x_count` columns that a weighted sum of rows implies.
 
     It is valid for any `multipliers`, so it does not rest on the solver's accuracy. The result is
     None if there are no multipliers, or if an unbounded recourse variable remains in the sum.
@@ -148,9 +150,9 @@ def _aggregate_rows(program: Program, multipliers: Floats | None, first: int) ->
     coefficients[np.abs(coefficients) < _CANCELLATION_NOISE * term_magnitudes] = 0
 
     # Eliminate each recourse variable at the bound at which it contributes most.
-    recourse = first + np.flatnonzero(coefficients[first:])
+    recourse = x_count + np.flatnonzero(coefficients[x_count:])
     best_y = np.where(coefficients[recourse] > 0, program.upper[recourse], program.lower[recourse])
     right_side = float(multipliers[is_used] @ sides[is_used] - coefficients[recourse] @ best_y)
     if not np.isfinite(right_side):
         return None
-    return Inequality(coefficients[:first], right_side)
+    return Inequality(coefficients[:x_count], right_side)

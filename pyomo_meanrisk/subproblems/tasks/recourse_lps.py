@@ -32,21 +32,27 @@ class SolveRecourseLps(Task[LpResults, LpResults]):
     x: Floats
     #: By scenario, the lower bound at `x` that is known already. Shared dual solutions give a cut
     #: only where they beat it.
-    known: Floats
+    known_bounds: Floats
     #: By scenario, how much its cost matters to the objective; 0 if it is solved already.
-    wanted: Floats
+    importance: Floats
     #: The share of all scenarios to solve now. With 0, only stored dual solutions are tried.
     portion: float
     #: Whether to return the second-stage values of feasible recourse.
     with_recourse: bool = False
 
     def for_rank(self, span: Span) -> "SolveRecourseLps":
-        return replace(self, known=self.known[span.scenarios], wanted=self.wanted[span.scenarios])
+        return replace(
+            self,
+            known_bounds=self.known_bounds[span.scenarios],
+            importance=self.importance[span.scenarios],
+        )
 
     def run(self, context: RankContext) -> LpResults:
         planners = context.kept(_make_planners)
         states = [
-            PassState(self.x, self.known[start:end], self.wanted[start:end], self.with_recourse)
+            PassState(
+                self.x, self.known_bounds[start:end], self.importance[start:end], self.with_recourse
+            )
             for start, end in pairwise(context.local.starts)
         ]
 

@@ -55,12 +55,12 @@ class SolveScenarioLps(Task[ScenarioLpSolutions, ScenarioLpSolutions]):
     def run(self, context: RankContext) -> ScenarioLpSolutions:
         scenarios = np.flatnonzero(self.chosen)
         count = len(scenarios)
-        first = context.local.first
+        x_count = context.local.first
         bases = context.kept(_make_basis_store)
         solutions = ScenarioLpSolutions(
             values=np.zeros(count),
-            x=np.full((count, first), np.nan),
-            reduced_costs=np.full((count, first), np.nan),
+            x=np.full((count, x_count), np.nan),
+            reduced_costs=np.full((count, x_count), np.nan),
         )
 
         def solve(position: int) -> None:
@@ -79,9 +79,11 @@ class SolveScenarioLps(Task[ScenarioLpSolutions, ScenarioLpSolutions]):
             solution = lp.solve()
             solutions.values[position] = solution.bound
             if solution.values is not None:
-                solutions.x[position] = solution.values[:first]
-                solutions.reduced_costs[position] = lp.reduced_costs()[:first]
-                bases[j] = bases[thread_key] = lp.basis()
+                solutions.x[position] = solution.values[:x_count]
+                solutions.reduced_costs[position] = lp.reduced_costs()[:x_count]
+                optimal_basis = lp.basis()
+                bases[j] = optimal_basis
+                bases[thread_key] = optimal_basis
 
         context.workers.map(solve, range(count))
         context.clock.check()

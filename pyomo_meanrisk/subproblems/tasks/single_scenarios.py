@@ -81,21 +81,21 @@ class FindFaultyScenarios(Task[list[int], list[int]]):
 class FindViolatedBounds(Task[list[int], list[int]]):
     """List some scenarios whose own bounds on the first stage `x` violates.
 
-    Among scenarios of one shape, only the one with the largest violation is listed. The result has
-    their numbers in the user's problem.
+    In each *family* (scenarios that differ only in their numbers), only the one with the largest
+    violation is listed. The result has their numbers in the user's problem.
     """
 
     #: The decision.
     x: Floats
 
     def run(self, context: RankContext) -> list[int]:
-        first = len(self.x)
+        x_count = len(self.x)
         violated = []
         for scaled in context.local.families:
             family = scaled.family
             scenarios = np.arange(len(family))
-            lower = family.table("lower", scenarios)[:, :first]
-            upper = family.table("upper", scenarios)[:, :first]
+            lower = family.table("lower", scenarios)[:, :x_count]
+            upper = family.table("upper", scenarios)[:, :x_count]
             violations = np.maximum(lower - self.x, self.x - upper).max(axis=1, initial=0)
             if violations.max() > INTEGRALITY:
                 violated.append(int(family.members[violations.argmax()]))
