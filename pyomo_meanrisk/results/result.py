@@ -430,8 +430,9 @@ class Result:
         self._require_decision()
         if self._details.post_solve is None:
             raise InputError(
-                "A saved result holds no second-stage values and no duals. Get the first from "
-                "evaluate(problem, measure, result), and both from solve(..., start=result)."
+                "A saved result holds no second-stage values and no duals, and nor does one from "
+                "an analysis. Get the first from evaluate(problem, measure, result), and both from "
+                "solve(..., start=result)."
             )
         return self._details.post_solve
 

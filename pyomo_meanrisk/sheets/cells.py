@@ -8,6 +8,8 @@ a name is written with an apostrophe in front.
 import csv
 import re
 
+from .numbers import is_number
+
 #: A spreadsheet takes a cell that begins with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 #: Part of a name that a spreadsheet would split off and run. A signed index, as in x[0,-1], is not.
@@ -38,13 +40,21 @@ def as_unquoted_cell(name: str) -> str:
     return text
 
 
-def separator_of(line: str) -> str:
-    """Return the separator that a line uses: a tab or a semicolon if it has one, else a comma."""
-    outside_names = _QUOTED_OR_INDEX.sub("", line).strip("\t")
-    for separator in ("\t", ";"):
-        if separator in outside_names:
-            return separator
-    return ","
+def separator_of(line: str) -> str | None:
+    """Return the separator that a line uses, or None if it is one cell.
+
+    It is the one that gives the most numbers. In a tie, a comma is likelier to be part of a cell.
+
+    >>> separator_of("dry;1,5"), separator_of("dry,1,wind;sun")
+    (';', ',')
+    """
+    outside_names = _QUOTED_OR_INDEX.sub("_", line)
+    candidates = [separator for separator in ("\t", ";", ",") if separator in outside_names]
+
+    def numbers_with(separator: str) -> int:
+        return sum(is_number(cell.strip(' "')) for cell in line.split(separator))
+
+    return max(candidates, key=numbers_with, default=None)
 
 
 def split_cells(line: str, separator: str) -> list[str]:

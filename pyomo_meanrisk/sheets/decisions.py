@@ -134,17 +134,17 @@ class _DecisionReader:
         self, rows: Iterable[Row], split: Callable[[Row], tuple[str, str]]
     ) -> dict[str, float]:
         """Read one variable from each row. `split` returns a row's name and value."""
-        decision: dict[str, float] = {}
+        cells: dict[str, tuple[Row, str]] = {}
         for row in rows:
             name, value = split(row)
             if not name:
                 quoted = row.text[:_QUOTED_CHARACTERS]
                 raise self._sheet.error(row, f"expected name,value but got {quoted!r}.")
             name = without_apostrophe(name)
-            if name in decision:
+            if name in cells:
                 raise self._sheet.error(row, f"{name} is given twice.")
-            decision[name] = self._value(row, f"the value of {name}", value)
-        return decision
+            cells[name] = (row, value)
+        return self._values(cells)
 
     def _without_prose(self, rows: list[Row]) -> list[Row]:
         """Drop the lines of prose above a table. The last row always stays."""
@@ -175,11 +175,8 @@ class _DecisionReader:
         if len(row.cells) > len(titles) or len(set(names)) < len(names):
             raise self._sheet.error(row, "expected one value under each distinct name.")
         # The column without a title is the index that pandas writes.
-        return {
-            name: self._value(row, f"the value of {name}", cell)
-            for name, cell in zip_longest(titles, row.cells, fillvalue="")
-            if name
-        }
+        pairs = zip_longest(titles, row.cells, fillvalue="")
+        return self._values({name: (row, cell) for name, cell in pairs if name})
 
     def _read_bare_values(self, rows: list[Row]) -> list[float] | None:
         """Read one row or one column of numbers without names, or return None if there is more."""
@@ -245,13 +242,21 @@ class _DecisionReader:
         return len(rows) - 1 == len(self._variables())
 
     def _all_values(self, rows: list[Row]) -> list[float]:
-        return [self._value(row, "a value", cell) for row in rows for cell in row.filled]
+        """Return the values in all cells, which have no names."""
+        cells = [(row, cell) for row in rows for cell in row.filled]
+        numbered = {f"variable {k}": cell for k, cell in enumerate(cells, 1)}
+        return list(self._values(numbered).values())
 
-    def _value(self, row: Row, what: str, cell: str) -> float:
-        """Return a cell of `row` as a finite number, or refuse it. `what` names it."""
-        number = self._sheet.number(row, cell, what)
-        where = f"{self._sheet.path}, line {row.number}"
-        return finite_number(f"{where}: {what}", cell if number is None else number)
+    def _values(self, cells: dict[str, tuple[Row, str]]) -> dict[str, float]:
+        """Return each variable's value, given its row and cell. It must be a finite number."""
+        notation = numbers.Notation(lambda: (cell for _, cell in cells.values()))
+        values = {}
+        for name, (row, cell) in cells.items():
+            what = f"the value of {name}"
+            number = self._sheet.number(notation, row, cell, what)
+            where = f"{self._sheet.path}, line {row.number}"
+            values[name] = finite_number(f"{where}: {what}", cell if number is None else number)
+        return values
 
 
 def _name_and_value(row: Row) -> tuple[str, str]:

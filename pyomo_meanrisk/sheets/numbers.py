@@ -1,7 +1,7 @@
 """Read numbers as spreadsheets show them: 1234.5, 1234,5, 1,234.5, 1.234,5, 1 234,5 or 12,5 %.
 
 Most cells can be read in only one way. One such as 1,234 can be read in two, and then the other
-numbers of its file have to show which mark is the decimal one.
+values of its table have to show which mark is the decimal one.
 """
 
 import re
@@ -40,12 +40,16 @@ class AmbiguousNumber(Exception):
 
 
 class Notation:
-    """Reads the numbers of one file, whose cells `all_cells` yields."""
+    """Reads the numbers of one table. `all_cells` yields its values, without names and titles.
 
-    def __init__(self, all_cells: Callable[[], Iterable[str]]) -> None:
+    `assumes_decimal_point` says whether 1.234 has one if no other value shows that.
+    """
+
+    def __init__(
+        self, all_cells: Callable[[], Iterable[str]], assumes_decimal_point: bool = True
+    ) -> None:
         self._all_cells = all_cells
-        #: Whether 1.234 has a decimal point if no other number of the file says.
-        self.assumes_decimal_point = True
+        self._assumes_decimal_point = assumes_decimal_point
 
     def read(self, cell: str) -> float | None:
         """Return the number in a cell, or None if it holds text.
@@ -64,7 +68,7 @@ class Notation:
             return readings[mark]
         small, large = sorted(readings.values(), key=abs)
         raise AmbiguousNumber(
-            f"is {cell}, which may be {large:g} or {small:g}, and the file's other numbers do not "
+            f"is {cell}, which may be {large:g} or {small:g}, and the table's other values do not "
             "show which. Write it without a mark for thousands, or with a fourth decimal."
         )
 
@@ -82,13 +86,13 @@ class Notation:
         """Return the decimal mark with which to read an ambiguous cell, if one is known."""
         if len(self._shown_marks) == 1:
             return self._shown_marks[0]
-        if not self._shown_marks and mark_in_cell == "." and self.assumes_decimal_point:
+        if not self._shown_marks and mark_in_cell == "." and self._assumes_decimal_point:
             return "."
         return None
 
     @cached_property
     def _shown_marks(self) -> list[str]:
-        """The decimal marks of those numbers of the file that can be read in only one way."""
+        """The decimal marks of those values that can be read in only one way."""
 
         def is_shown(mark: str, other: str) -> bool:
             # A cell shows a decimal mark by having it, or by having the other one twice.

@@ -6,6 +6,7 @@ begin with ``#``. A first column without a title is the index that pandas writes
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
@@ -21,7 +22,7 @@ from pyomo_meanrisk.problem.deterministic.scenario_data import (
 from pyomo_meanrisk.problem.matrix.labels import repeated
 
 from .cells import without_apostrophe
-from .numbers import is_number
+from .numbers import Notation, is_number
 from .sheet import Row, Sheet, decode
 
 #: What programs write for a value that is missing, or that a formula has failed to give.
@@ -33,7 +34,7 @@ _TRUTH_VALUES = {"true": True, "false": False}
 #: The header is among this many first rows, which are more than any title has.
 _ROWS_AROUND_HEADER = 200
 #: What people call a last row that sums the others up.
-_SUMMARY_NAMES = ("sum", "total", "totals", "grand total")
+_SUMMARY_NAMES = ("sum", "total", "totals", "grand total", "average", "mean")
 
 
 def read_scenario_file(path: PathLike) -> ScenarioData:
@@ -51,7 +52,20 @@ def _read_scenarios(sheet: Sheet) -> ScenarioData:
     body = rows[at + 1 :]
     if not body:
         raise sheet.error(header, "there is no row of a scenario below this header.")
+    _check_skipped_lines(sheet, header, body)
     return _TableReader(sheet, header, body).read()
+
+
+def _check_skipped_lines(sheet: Sheet, header: Row, body: list[Row]) -> None:
+    """Speak up where a line below the header that has been skipped may be a scenario."""
+    if len(header.cells) == 1:
+        for number in sheet.lone_empty_cells:
+            if number > header.number:
+                raise InputError(f"{sheet.path}, line {number}: the cell of this row is empty.")
+        return
+    for row in sheet.rows:
+        if row.number > header.number and _is_comment(row) and len(row.cells) == len(body[0].cells):
+            logger.warning("%s, line %d is skipped as a comment.", sheet.path, row.number)
 
 
 def _sheet_of(path: PathLike) -> Sheet:
@@ -60,8 +74,6 @@ def _sheet_of(path: PathLike) -> Sheet:
     sheet = Sheet(path, text)
     if _is_one_column_with_decimal_commas(sheet):
         sheet = Sheet(path, text, separator=";")
-    # Where commas do not separate the cells, 1.234 may well be more than a thousand.
-    sheet.notation.assumes_decimal_point = sheet.separator == ","
     return sheet
 
 
@@ -80,7 +92,7 @@ def _is_one_column_with_decimal_commas(sheet: Sheet) -> bool:
 
 def _is_comment(row: Row) -> bool:
     """Return whether a row begins with ``#`` and a space. A scenario may be called #1."""
-    return row.cells[0].startswith("# ") and not any(map(is_number, row.cells[1:]))
+    return row.cells[0].startswith("# ")
 
 
 def _header_position(sheet: Sheet, rows: list[Row]) -> int:
@@ -95,14 +107,42 @@ def _header_position(sheet: Sheet, rows: list[Row]) -> int:
 
     wide = [k for k, row in enumerate(rows) if len(row.cells) >= width]
     numeric = [k for k in wide if any(map(is_number, rows[k].filled))]
+    if len(numeric) > 1 and numeric[0] == wide[0] and numeric[1] != wide[1]:
+        del wide[0], numeric[0]  # A title such as "Plan,2030".
     if not numeric:
+        # Among rows of text, only an empty line or prose shows that the first is a title.
+        is_set_off = len(wide) > 2 and rows[wide[1]].number > rows[wide[0]].number + 1
+        if len(wide) > 2 and _is_prose(rows[wide[0]]) and not _is_prose(rows[wide[1]]):
+            return wide[1]
+        if is_set_off:
+            raise _two_headers(sheet, rows[wide[0]], rows[wide[1]])
         return wide[0]
+
     # Without a wide row above the numbers, the header is the narrow one that is nearest to them.
-    above = [k for k in wide if k < numeric[0]] or range(numeric[0])
+    above = [k for k in wide if k < numeric[0]] or list(range(numeric[0]))[-1:]
     if not above:
         cause = "this row has numbers, but no header above it gives the titles of the columns."
         raise sheet.error(rows[0], cause)
+    if len(above) > 1:
+        upper, lower = (rows[k] for k in above[-2:])
+        is_set_off = lower.number > upper.number + 1
+        is_title = len(upper.filled) < len(lower.filled) or _is_prose(upper)
+        if not is_set_off and not is_title:
+            raise _two_headers(sheet, upper, lower)
     return above[-1]
+
+
+def _is_prose(row: Row) -> bool:
+    """Return whether a row has words with spaces between them, outside any index."""
+    return " " in row.text.partition("[")[0].strip()
+
+
+def _two_headers(sheet: Sheet, upper: Row, lower: Row) -> InputError:
+    return sheet.error(
+        upper,
+        f"either this line or line {lower.number} may be the header. Delete the one that is a "
+        "title or has units, or add a column 'scenario'.",
+    )
 
 
 def _has_keyword(row: Row) -> bool:
@@ -122,6 +162,8 @@ class _TableReader:
         }
         self._name_title = self._title_meaning(SCENARIO)
         self._index_position = self._find_index()
+        # Where commas do not separate the cells, 1.234 may well be more than a thousand.
+        self._notation = Notation(self._value_cells, assumes_decimal_point=sheet.separator == ",")
 
     def read(self) -> ScenarioData:
         """Return the scenarios."""
@@ -147,6 +189,16 @@ class _TableReader:
             return read_table(columns, labels, row)
         except InputError as error:
             raise InputError(f"{self._sheet.path}: {error}") from None
+
+    def _value_cells(self) -> Iterator[str]:
+        """Yield the cells of all columns but that of the names."""
+        for title in self._positions:
+            if title != self._name_title:
+                yield from self._cells_under(title)
+
+    def _cells_under(self, title: str) -> list[str]:
+        position = self._positions[title]
+        return [row.cells[position] if position < len(row.cells) else "" for row in self._body]
 
     def _title_meaning(self, meaning: str) -> str | None:
         return next((title for title in self._positions if title.casefold() == meaning), None)
@@ -188,28 +240,33 @@ class _TableReader:
 
     def _column(self, title: str, labels: list[str]) -> list[Any]:
         """Return the values under a title."""
-        position = self._positions[title]
-        cells = [row.cells[position] if position < len(row.cells) else "" for row in self._body]
+        cells = self._cells_under(title)
         if all(map(_INTEGER.fullmatch, cells)):
             return cells if any(map(_CODE.fullmatch, cells)) else list(map(int, cells))
-        numbers = self._sheet.notation.read_plain_column(cells)
+        numbers = self._notation.read_plain_column(cells)
         if numbers is not None:
             return numbers
 
+        has_numbers = any(map(is_number, cells))
         values = []
         for row, label, cell in zip(self._body, labels, cells, strict=True):
-            if not cell or _MISSING.fullmatch(cell):
+            # Among text, NA may be North America.
+            if not cell or _MISSING.fullmatch(cell) or (has_numbers and cell == "NA"):
                 content = f"no value ({cell})" if cell else "an empty cell"
                 cause = f"scenario {label!r} has {content} in the column {title!r}."
                 raise self._sheet.error(row, cause)
             values.append(self._value(row, title, cell))
+        texts = [cell for cell in cells if not is_number(cell)] if has_numbers else []
+        if texts:
+            message = "%s: the column %r has numbers, and also text such as %r."
+            logger.warning(message, self._sheet.path, title, texts[0])
         return values
 
     def _value(self, row: Row, title: str, cell: str) -> Any:
         """Return what a cell holds: an int, a float, True or False, or else its text."""
         if _INTEGER.fullmatch(cell):
             return cell if _CODE.fullmatch(cell) else int(cell)
-        number = self._sheet.number(row, cell, title)
+        number = self._sheet.number(self._notation, row, cell, title)
         if number is not None:
             return number
         return _TRUTH_VALUES.get(cell.casefold(), cell)

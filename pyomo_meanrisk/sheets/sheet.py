@@ -1,4 +1,4 @@
-"""A CSV file as rows of cells, whatever its encoding, separator and notation for numbers."""
+"""A CSV file as rows of cells, whatever its encoding and its separator."""
 
 import csv
 import json
@@ -57,12 +57,13 @@ class Sheet:
         self.separator = separator or _usual_separator(line for _, line in lines)
         rows = (self._row(number, line) for number, line in lines)
         self.rows = [row for row in rows if row.cells]
-        self.notation = Notation(lambda: (cell for row in self.rows for cell in row.cells))
+        #: The numbers of the lines that are one empty cell in quotes.
+        self.lone_empty_cells = [number for number, line in lines if line == '""']
 
-    def number(self, row: Row, cell: str, what: str) -> float | None:
+    def number(self, notation: Notation, row: Row, cell: str, what: str) -> float | None:
         """Return the number in a `cell` of `row`, or None for text. `what` names it in an error."""
         try:
-            return self.notation.read(cell)
+            return notation.read(cell)
         except AmbiguousNumber as error:
             raise self.error(row, f"{what} {error}") from None
 
@@ -91,7 +92,7 @@ class Sheet:
         """Split a line. One without the file's separator, such as a title, may have its own."""
         separator = self.separator
         if separator not in line and not self.is_separator_given:
-            separator = separator_of(line)
+            separator = separator_of(line) or separator
         try:
             cells = split_cells(line, separator)
         except csv.Error as error:
@@ -119,10 +120,6 @@ def decode(path: PathLike, data: bytes) -> str:
 
 def _usual_separator(lines: Iterator[str]) -> str:
     """Return the separator that most lines have. In a tie the later line's wins over a title's."""
-    votes = []
-    for line in islice(lines, _VOTING_LINES):
-        separator = separator_of(line)
-        if len(split_cells(line[: csv.field_size_limit()], separator)) > 1:
-            votes.append(separator)
+    votes = [vote for vote in map(separator_of, islice(lines, _VOTING_LINES)) if vote]
     counts = Counter(reversed(votes))
     return max(counts, key=counts.__getitem__, default=",")

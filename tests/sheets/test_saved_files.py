@@ -84,6 +84,10 @@ def read(text, tmp_path):
         ("a\tb\n1,250\t2.5", {"0": {"a": 1250, "b": 2.5}}),
         ("SCENARIO,file\n07,a.dat", {"07": {"scenario": "07", "file": "a.dat"}}),
         ("a,b,c,d\nFALSE,007,−3,1E-2", {"0": {"a": False, "b": "007", "c": -3, "d": 0.01}}),
+        ('"a"\t"b"\n"1"\t"x"', {"0": {"a": 1, "b": "x"}}),
+        ("a,out\n1,g1;g2\n# 2,g3", {"0": {"a": 1, "out": "g1;g2"}}),
+        ("Plan,2030\na,b\n1,2", {"0": {"a": 1, "b": 2}}),
+        ("Weather years\nfile\nx.csv", {"0": {"file": "x.csv"}}),
         ("scenario,0,1\ndry,5,6", {"dry": {"scenario": "dry", "0": 5, "1": 6}}),
         (pd.DataFrame({"a": [1.5]}, ["dry"]).to_csv(), {"dry": {"a": 1.5}}),
         (pd.DataFrame({"scenario": ["x"], "a": [1]}).to_csv(), {"x": {"scenario": "x", "a": 1}}),
@@ -98,6 +102,10 @@ def test_the_rows_that_a_function_gets(text, expected, tmp_path):
     [
         ("a;b\n1,250;2", "line 2: a is 1,250, which may be 1250 or 1.25"),
         ("a;b\n1.250;2", "line 2: a is 1.250, which may be 1250 or 1.25"),
+        ("Version;1.5\nscenario;a\n2.6;1.200\n4.5;950", "may be 1200 or 1.2"),
+        ('a\n1\n""\n3', "line 3: the cell of this row is empty"),
+        ("a,b\nMW,EUR\n1,2", "line 1: either this line or line 2 may be the header"),
+        ("a,b\n1,2\nNA,3", "has no value"),
         ("a;b;c\n1.250;2.5;2,5", "may be 1250 or 1.25"),
         ("scenario,a\ndry,1,5\nwet,2,5", "line 2: the cell '5' has no title.*semicolons"),
         ("a,b\n1,5,2,5\n2,5,3,5", "line 2: the cell '2' has no title.*semicolons"),
@@ -120,3 +128,24 @@ def test_the_rows_that_a_function_gets(text, expected, tmp_path):
 def test_a_doubtful_table_is_refused_with_its_cause(text, cause, tmp_path):
     with pytest.raises(mr.InputError, match=cause):
         read(text, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("scenario,a\ndry,1\nTotal,1", "the row 'Total' is taken for a scenario"),
+        ("scenario,a\ndry,1\n# wet,2", "line 3 is skipped as a comment"),
+        ("scenario,a\ndry,1\nwet,$2", "also text such as '$2'"),
+    ],
+)
+def test_a_doubtful_row_gets_a_warning(text, warning, tmp_path, caplog):
+    read(text, tmp_path)
+    assert warning in caplog.text
+
+
+@pytest.mark.parametrize(
+    "text", ["# gap;0,5\nx;1.234", "name,value,note\nx,1.234,1.000.000", '"x"\t1.234']
+)
+def test_only_a_decisions_values_show_its_decimal_mark(text, tmp_path):
+    (tmp_path / "plan").write_text(text)
+    assert read_decision(tmp_path / "plan") == {"x": 1.234}

@@ -11,7 +11,6 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
-import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 
@@ -62,7 +61,7 @@ class _Compile:
         except Exception as error:
             cause = describe_failure(error, own_data)
             raise ScenarioError(f"building its model failed: {cause}") from error
-        if not isinstance(model, BlockData) or isinstance(model, pyo.AbstractModel):
+        if not isinstance(model, BlockData):
             raise InputError(
                 f"the function must return a Pyomo ConcreteModel, got {type(model).__name__}."
             )
@@ -145,9 +144,11 @@ class BuiltSource(SeparateModels):
         """Build and store the scenarios `indices` in so many `processes`, or on all cores."""
         compile_scenario, data_of = self._recipe()
 
-        def arguments_at(position: int) -> tuple[str, Any]:
+        names = self.names
+
+        def compile_at(position: int) -> ScenarioRecord:
             index = indices[position]
-            return self.names[index], data_of(index)
+            return compile_scenario(names[index], data_of(index))
 
         def are_equal(position: int, one: ScenarioRecord, other: ScenarioRecord) -> bool:
             one = self._in_common_order(indices[position], one)
@@ -155,8 +156,7 @@ class BuiltSource(SeparateModels):
             return are_alike(one.fingerprint(), other.fingerprint())
 
         build = ParallelBuild(
-            compile_scenario,
-            arguments_at,
+            compile_at,
             count=len(indices),
             processes=processes,
             are_equal=are_equal,

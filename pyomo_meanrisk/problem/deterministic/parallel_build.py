@@ -62,7 +62,10 @@ class NotReproduced(Exception):
 
 
 class ParallelBuild(Generic[Result]):
-    """Computes ``function(*arguments_at(position))`` for `count` positions. Close it after use.
+    """Computes ``function(position)`` for `count` positions. Close it after use.
+
+    The function holds all its data. A worker gets that in one piece, so that an object which is
+    reached in two ways is still one object there.
 
     ``are_equal(position, one, other)`` compares two results of one call. `users_function` is the
     part of `function` that the user has written.
@@ -70,8 +73,7 @@ class ParallelBuild(Generic[Result]):
 
     def __init__(
         self,
-        function: Callable[..., Result],
-        arguments_at: Callable[[int], tuple[Any, ...]],
+        function: Callable[[int], Result],
         *,
         count: int,
         processes: int | None,
@@ -79,7 +81,6 @@ class ParallelBuild(Generic[Result]):
         users_function: Callable[..., Any],
     ) -> None:
         self._function = function
-        self._arguments_at = arguments_at
         self._count = count
         self._are_equal = are_equal
         self._lock = threading.Lock()
@@ -149,7 +150,7 @@ class ParallelBuild(Generic[Result]):
             self._has_news.clear()
 
     def _call_here(self, position: int) -> Result:
-        result = self._function(*self._arguments_at(position))
+        result = self._function(position)
         self._calls_made_here += 1
         return result
 
@@ -190,7 +191,7 @@ class ParallelBuild(Generic[Result]):
                 worker.wait_until_ready()
                 while self._queue:
                     self._pass_on_batch(worker)
-        except Exception as error:
+        except BaseException as error:  # The user's function may call sys.exit.
             if not self._is_over.is_set():
                 logger.info("A process that builds scenarios has failed: %r", error)
 
@@ -210,8 +211,8 @@ class ParallelBuild(Generic[Result]):
         """Let the worker make the next few calls. If that fails, put them back into the queue."""
         positions = self._take(max(int(_SECONDS_PER_BATCH / self._seconds_per_call()), 1))
         try:
-            results = worker.call([self._arguments_at(position) for position in positions])
-        except Exception:
+            results = worker.call(positions)
+        except BaseException:
             with self._lock:
                 for position in positions:
                     heapq.heappush(self._queue, position)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
 from pyomo_meanrisk._common import InputError, Integers
@@ -60,6 +61,7 @@ class ParamCompiler:
 
     def compile(self, first_stage: list[Any]) -> Parametric:
         """Return the model with the variables `first_stage` in its leading columns."""
+        self._refuse_params_that_hold_params()
         objective = compiler.active_objective(self._model)
         sign = compiler.objective_sign(objective)
         cost_form = self._reader.read(objective, objective.expr)
@@ -86,13 +88,26 @@ class ParamCompiler:
         numbers = [number for _, _, number in self._found]
         return Parametric(compiled, self._calculation, places, numbers)
 
+    def _refuse_params_that_hold_params(self) -> None:
+        """Refuse a Param whose value is a varying Param. No expression would show its use."""
+        for param in self._model.component_objects(pyo.Param):
+            for holder in param.sparse_values() if param.mutable else ():
+                held = holder(exception=False)
+                if isinstance(held, NumericValue) and self._has_varying_param(held):
+                    raise InputError(
+                        f"The value of the Param {holder.name} is {held}, which varies by "
+                        f"scenario. Make {holder.name} an Expression."
+                    )
+
+    def _has_varying_param(self, expression: Any) -> bool:
+        return any(id(param) in self._varying for param in identify_mutable_parameters(expression))
+
     def _read_constraints(self) -> tuple[list[Row], dict[int, _VaryingRow]]:
         """Return all rows with placeholders, and by position those that have a varying Param."""
         rows: list[Row] = []
         varying_rows = {}
         for constraint in compiler.active_constraints(self._model):
-            params = identify_mutable_parameters(constraint.expr)
-            if any(id(param) in self._varying for param in params):
+            if self._has_varying_param(constraint.expr):
                 varying = varying_rows[len(rows)] = self._varying_row(constraint)
                 rows.append(_row(constraint, varying.form, 0.0, varying.lower, varying.upper))
             else:

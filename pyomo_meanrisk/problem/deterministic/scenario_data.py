@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_meanrisk._common import Floats, InputError, finite_number, logger, some_of
+from pyomo_meanrisk._common import Flags, Floats, InputError, finite_number, logger, some_of
 from pyomo_meanrisk._launch import leads, under_mpi
 from pyomo_meanrisk.measures import normalize, tables
 from pyomo_meanrisk.problem.matrix.labels import repeated
@@ -59,6 +59,8 @@ def read_scenarios(scenarios: Any, probabilities: Any) -> ScenarioData:
     keys = listed_scenarios(by_key)
     names = scenario_names(keys)
     items = list(by_key.values())
+    if probabilities is None:
+        _refuse_probabilities_in_data(items)
     return ScenarioData(names, _probabilities(probabilities, keys, names), items.__getitem__)
 
 
@@ -148,14 +150,18 @@ def _is_data_frame(given: Any) -> bool:
 
 
 def _read_data_frame(frame: Any, probabilities: Any) -> ScenarioData:
-    """Return the scenarios of a DataFrame. Each one's data is its row, as a Series."""
+    """Return the scenarios of a DataFrame. Each one's data is its row, as a Series.
+
+    What pandas makes of the empty rows and columns of a spreadsheet is dropped.
+    """
     twice = repeated(frame.columns)
     if twice:
         raise InputError(f"The table has the column {some_of(twice)} more than once.")
-    # What pandas makes of the empty rows and columns of a spreadsheet is dropped.
+    if tables.is_series(probabilities) and probabilities.index.equals(frame.index):
+        probabilities = probabilities.loc[_has_content(frame)].tolist()  # It is by row.
     is_untitled = np.array([str(title).startswith("Unnamed: ") for title in frame.columns], bool)
-    is_empty = frame.isna().to_numpy(dtype=bool)
-    frame = frame.loc[:, ~(is_untitled & is_empty.all(axis=0))]
+    is_empty = frame.isna().to_numpy(dtype=bool).all(axis=0)
+    frame = frame.loc[_has_content(frame), ~(is_untitled & is_empty)]
     _refuse_empty_cells(frame)
 
     columns = {title: tables.array_as_list(frame[title]) for title in frame.columns}
@@ -167,6 +173,15 @@ def _read_data_frame(frame: Any, probabilities: Any) -> ScenarioData:
         return frame.iloc[k] if has_one_type else frame.iloc[k : k + 1].astype(object).iloc[0]
 
     return read_table(columns, labels, row, probabilities)
+
+
+def _has_content(frame: Any) -> Flags:
+    """Return for each row whether it has a name or a value. In one column, all rows count."""
+    has_value = frame.notna().to_numpy(dtype=bool).any(axis=1)
+    is_numbered = type(frame.index).__name__ == "RangeIndex" and frame.index.name is None
+    if is_numbered:
+        return has_value | (len(frame.columns) < 2)
+    return has_value | frame.index.to_flat_index().notna()
 
 
 def _refuse_empty_cells(frame: Any) -> None:
@@ -211,6 +226,20 @@ def _refuse_misspelt_probability(columns: Mapping[Any, Sequence[Any]]) -> None:
                 f"The column {title!r} looks like the scenarios' probabilities. If so, title it "
                 f"{PROBABILITY!r}. If it is data of the model, give the probabilities as well."
             )
+
+
+def _refuse_probabilities_in_data(items: list[Any]) -> None:
+    """Refuse probabilities among the scenarios' own data, where all would be taken as equal."""
+    if not isinstance(items[0], Mapping):
+        return
+    key = _title_meaning(PROBABILITY, items[0])
+    if key is None or not all(isinstance(item, Mapping) for item in items):
+        return
+    if _sums_to_one([item.get(key) for item in items]):
+        raise InputError(
+            f"Each scenario's data has a {key!r}, and those sum to 1. Only a table's column of "
+            "that name is taken for the probabilities. Give them as probabilities=."
+        )
 
 
 def _sums_to_one(column: Sequence[Any]) -> bool:

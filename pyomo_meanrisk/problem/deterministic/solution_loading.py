@@ -1,12 +1,13 @@
 """Put a solution on the user's model of one scenario, as a solver would have.
 
-Variables are matched by name. If each scenario has a model of its own, the objective and the
-constraints must then have the values that they have in the scenario. Otherwise it is the model of
+Variables are matched by name. If each scenario has a model of its own, the objective, the
+constraints and the bounds must then have the scenario's values. Otherwise it is the model of
 another scenario, and it is put back as it was.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Set
 from contextlib import ExitStack
 from typing import Any
 
@@ -14,8 +15,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_meanrisk._common import Floats, InputError, nearest
-from pyomo_meanrisk.problem.matrix.labels import Names, repeated
-from pyomo_meanrisk.problem.matrix.program import FEASIBILITY, INTEGRALITY
+from pyomo_meanrisk.problem.matrix.labels import Labels, Names
+from pyomo_meanrisk.problem.matrix.program import FEASIBILITY, INTEGRALITY, Program
 from pyomo_meanrisk.problem.pyomo import compiler
 from pyomo_meanrisk.problem.pyomo.model_checks import check_model
 from pyomo_meanrisk.problem.source import Source
@@ -42,7 +43,7 @@ def load_solution(
             if source.has_separate_models:
                 unused = (variable for name, variable in variables.items() if name not in values)
                 _set_unused_variables(unused, undo)
-                _check_is_scenario(model, source, index, columns)
+                _check_is_scenario(model, variables, source, index, columns)
             undo.pop_all()
     except InputError as error:
         raise InputError(f"This is no model of scenario {source.names[index]!r}: {error}") from None
@@ -104,45 +105,79 @@ def _set(variable: Any, value: float, undo: ExitStack) -> None:
     variable.set_value(value, skip_validation=True)
 
 
-def _check_is_scenario(model: Any, source: Source, index: int, columns: Floats) -> None:
-    """Refuse a model whose objective, slacks or bounds are not the scenario's at the solution."""
+def _check_is_scenario(
+    model: Any, variables: Mapping[str, Any], source: Source, index: int, columns: Floats
+) -> None:
+    """Refuse a model that does not have the numbers of the scenario `index`."""
     program = source.program(index)
-    objective = compiler.active_objective(model)
-    expected = source.first_stage_names().sign * (program.cost @ columns + program.offset)
+    labels = source.labels(index)
+    _check_objective(model, program, source.first_stage_names().sign, columns)
+    row_keys = _keys(labels.rows, source.row_lists)
+    _check_constraints(model, program, row_keys, source.row_lists, columns)
+    _check_bounds(variables, program, labels)
+
+
+def _check_objective(model: Any, program: Program, sign: int, columns: Floats) -> None:
+    """Refuse a model whose objective is not that of a scenario's `program` at the solution."""
+    expected = sign * (program.cost @ columns + program.offset)
     magnitude = np.abs(program.cost) @ np.abs(columns) + abs(program.offset)
-    found = pyo.value(objective)
+    found = pyo.value(compiler.active_objective(model))
     if abs(found - expected) > _ROUNDING * magnitude:
         raise InputError(f"its objective would be {found:.10g}, and not {expected:.10g}.")
 
+
+def _check_constraints(
+    model: Any, program: Program, row_keys: list[str], row_lists: Set[str], columns: Floats
+) -> None:
+    """Refuse a model whose constraints have other slacks than the rows of `program`.
+
+    Rows with the same key are compared in the order of their slacks. The model may have further
+    constraints, if the solution meets them.
+    """
+    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+    found = defaultdict(list)
+    for key, constraint in zip(
+        _keys(Names.of(constraints, {}), row_lists), constraints, strict=True
+    ):
+        found[key].append(constraint.slack())
+
     activities = program.matrix @ columns
     slacks = np.minimum(activities - program.row_lower, program.row_upper - activities)
-    magnitudes = abs(program.matrix) @ np.abs(columns) + np.abs(slacks)
-    row_of = {name: i for i, name in enumerate(source.labels(index).rows)}
-    for name, constraint in _constraints_by_name(model).items():
-        i = row_of.get(name)
-        if i is None or math.isinf(slacks[i]):
+    magnitudes = abs(program.matrix) @ np.abs(columns) + np.where(np.isinf(slacks), 0, abs(slacks))
+    expected = defaultdict(list)
+    tolerances: dict[str, float] = defaultdict(float)
+    for key, slack, magnitude in zip(row_keys, slacks.tolist(), magnitudes.tolist(), strict=True):
+        expected[key].append(slack)
+        tolerances[key] = max(tolerances[key], _ROUNDING * magnitude + FEASIBILITY)
+
+    for key, own_slacks in expected.items():
+        model_slacks = found.pop(key, [])
+        if len(model_slacks) != len(own_slacks):
+            raise InputError(f"its constraint {key} is missing, or has another number of rows.")
+        for one, other in zip(sorted(model_slacks), sorted(own_slacks), strict=True):
+            if not math.isclose(one, other, rel_tol=0, abs_tol=tolerances[key]):
+                raise InputError(f"its constraint {key} has other numbers.")
+    for key, model_slacks in found.items():
+        if min(model_slacks) < -FEASIBILITY:
+            raise InputError(f"it has a further constraint {key}, which the solution breaks.")
+
+
+def _keys(names: Any, row_lists: Set[str]) -> list[str]:
+    """Return the names of rows. A ConstraintList's all have its own, as their order may vary."""
+    pairs = zip(names.stems, names.printed(), strict=True)
+    return [stem if stem in row_lists else name for stem, name in pairs]
+
+
+def _check_bounds(variables: Mapping[str, Any], program: Program, labels: Labels) -> None:
+    """Refuse a model whose free variables have other bounds than the columns of `program`."""
+    names = [*labels.first_stage, *labels.recourse]
+    for name, lower, upper in zip(names, program.lower, program.upper, strict=True):
+        variable = variables[name]
+        if variable.fixed or lower == upper == variable.value:
             continue
-        if abs(constraint.slack() - slacks[i]) > _ROUNDING * magnitudes[i] + FEASIBILITY:
-            raise InputError(f"its constraint {name} has other numbers.")
-
-    for variable in model.component_data_objects(pyo.Var):
-        if not variable.fixed:
-            lower, upper = _bounds(variable)
-            if not _is_near(variable.value, min(max(variable.value, lower), upper)):
-                raise InputError(f"{variable.name} = {variable.value:g} is outside its bounds.")
-
-
-def _constraints_by_name(model: Any) -> dict[str, Any]:
-    """Return the active constraints whose names tell them apart in every build of the model."""
-    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-    names = Names.of(constraints, {}).printed()
-    alike = set(repeated(names))
-    return {
-        name: constraint
-        for name, constraint in zip(names, constraints, strict=True)
-        # A list's entries are numbered in the order in which they were added, which may vary.
-        if name not in alike and not isinstance(constraint.parent_component(), pyo.ConstraintList)
-    }
+        model_lower, model_upper = _bounds(variable)
+        if not _is_near(model_lower, lower) or not _is_near(model_upper, upper):
+            raise InputError(f"its variable {name} has other bounds.")
 
 
 def _bounds(variable: Any) -> tuple[float, float]:

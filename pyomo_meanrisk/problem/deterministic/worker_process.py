@@ -19,6 +19,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from types import ModuleType
 from typing import Any
 
 import cloudpickle
@@ -66,9 +67,9 @@ class WorkerProcess:
         """Start the process, and return when it has imported what the function needs."""
         self._result_of(_set_up, self._packed_function, os.getpid(), _log_levels())
 
-    def call(self, argument_lists: list[tuple[Any, ...]]) -> list[Any]:
-        """Return the function's result for each of the `argument_lists`."""
-        return self._result_of(_call_function, cloudpickle.dumps(argument_lists))
+    def call(self, arguments: list[int]) -> list[Any]:
+        """Return the function's result for each of the `arguments`."""
+        return self._result_of(_call_function, arguments)
 
     def close(self) -> None:
         """End the process, whatever it is doing."""
@@ -84,33 +85,48 @@ class WorkerProcess:
 
 @contextmanager
 def sending_by_value(function: Callable[..., Any]) -> Iterator[None]:
-    """Within the block, pickle the user's module that defines `function` by its content.
+    """Within the block, pickle the user's modules around `function` by their content.
 
-    A worker would otherwise import that module anew. It would run its code again, and miss any
-    change that has been made to its globals. An installed library is imported as usual.
+    A worker would otherwise import them anew. It would run their code again, and miss any change
+    that has been made to their globals. An installed library is imported as usual.
     """
-    while isinstance(function, functools.partial):
-        function = function.func
-    module = sys.modules.get(getattr(function, "__module__", None) or "")
-    is_registered = module and module.__name__ in cloudpickle.list_registry_pickle_by_value()
-    if module is None or is_registered or not _is_users_own(module):
-        yield
-        return
-    cloudpickle.register_pickle_by_value(module)
+    registered = cloudpickle.list_registry_pickle_by_value()
+    modules = [each for each in _users_modules(function) if each.__name__ not in registered]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
     try:
         yield
     finally:
-        with suppress(ValueError):  # Another thread's build may have taken it off already.
-            cloudpickle.unregister_pickle_by_value(module)
+        for module in modules:
+            with suppress(ValueError):  # Another thread's build may have taken it off already.
+                cloudpickle.unregister_pickle_by_value(module)
 
 
-def _is_users_own(module: Any) -> bool:
-    """Return whether a module is a file of the user's, and not part of Python or of a library."""
-    file = getattr(module, "__file__", None)
-    if file is None or module.__name__.startswith("pyomo_meanrisk"):
-        return False
+def _users_modules(function: Callable[..., Any]) -> list[ModuleType]:
+    """Return the loaded modules in the folder of the script, and in that of the function's file."""
+    while isinstance(function, functools.partial):
+        function = function.func
+    own_folder = _folder_of(sys.modules.get(getattr(function, "__module__", None) or ""))
     libraries = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
-    return not file.startswith(libraries)
+    package = os.path.dirname(__file__)
+    folders = {
+        folder
+        for folder in (own_folder, os.path.abspath(sys.path[0]), os.getcwd())
+        if folder is not None and not folder.startswith((*libraries, package))
+    }
+    return [
+        module
+        for name, module in list(sys.modules.items())
+        if _folder_of(module) in folders and module.__name__ == name
+    ]
+
+
+def _folder_of(module: Any) -> str | None:
+    """Return the folder of a module's source file. A lazily loaded module is not woken."""
+    file = vars(module).get("__file__") if type(module) is ModuleType else None
+    if not isinstance(file, str) or not file.endswith(".py"):
+        return None
+    return os.path.dirname(os.path.abspath(file))
 
 
 def _log_levels() -> dict[str, int]:
@@ -139,6 +155,6 @@ def _exit_with(parent: Any) -> None:
     os._exit(1)
 
 
-def _call_function(packed_argument_lists: bytes) -> list[Any]:
+def _call_function(arguments: list[int]) -> list[Any]:
     assert _function is not None
-    return [_function(*arguments) for arguments in pickle.loads(packed_argument_lists)]
+    return list(map(_function, arguments))

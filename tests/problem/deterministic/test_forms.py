@@ -179,6 +179,19 @@ def test_a_table_may_have_names_and_probabilities_in_any_case():
         assert problem.probabilities == pytest.approx(PROBABILITIES)
 
 
+def test_a_series_of_probabilities_may_go_by_the_tables_rows():
+    frame = pd.DataFrame({"scenario": [2, 0, None, 1], "need": [1, 2, None, 3]}, dtype=object)
+    p = pd.Series([0.8, 0.15, None, 0.05])
+    problem = from_deterministic(lambda row: build_on_nodes(row.need), frame, "part", p)
+    assert problem.probabilities == pytest.approx({"2": 0.8, "0": 0.15, "1": 0.05})
+
+
+def test_a_misspelt_key_of_a_data_portal_is_refused():
+    portal = pyo.DataPortal(data_dict=pyomos_data(DATA["calm"] | {"prise": 3}))
+    with pytest.raises(mr.InputError, match="nearest name is 'price'"):
+        from_deterministic(plant.abstract(), [portal], FIRST_STAGE)
+
+
 def test_a_row_keeps_its_integers():
     def build(row):
         assert len(range(row.hours)) == 2
@@ -214,6 +227,8 @@ def without(name):
         (plant.build_from_row, table().assign(probabilty=0.25), {}, "title it 'probability'"),
         (plant.build_from_row, table().assign(prob=0.25), {}, "title it 'probability'"),
         (plant.abstract(), [DATA["calm"] | {"prise": 3}], {}, "'0'.*'prise'.*is 'price'"),
+        (plant.abstract(), table().assign(**{"demand['north']": 1}), {}, "set the same number"),
+        (plant.build, [DATA["calm"] | {"probability": 0.5}] * 2, {}, "as probabilities="),
         (plant.abstract(), table().rename(columns={"wind": "wnd"}), {}, "'wnd'.*is 'wind'"),
     ],
 )

@@ -64,6 +64,19 @@ def test_a_lambda_and_a_changed_global_reach_a_worker(tmp_path, monkeypatch, cap
     assert not psutil.pid_exists(worker_id)
 
 
+def test_an_object_in_the_data_and_in_the_function_is_one_in_a_worker(tmp_path, caplog):
+    main_id = os.getpid()
+    cheap, dear = object(), object()
+
+    def build(supplier):
+        meeting(tmp_path, main_id)
+        return model_of(1, {cheap: 2, dear: 3}.get(supplier, 0))
+
+    problem = mr.Problem.from_deterministic(build, [cheap, dear] * 4, "now")
+    assert costs_without_stock(problem) == pytest.approx([30, 45] * 4)
+    assert caplog.text == ""
+
+
 def test_a_function_with_a_random_stream_is_built_in_one_process(tmp_path, caplog):
     main_id = os.getpid()
     rng = np.random.default_rng(0)
@@ -77,7 +90,7 @@ def test_a_function_with_a_random_stream_is_built_in_one_process(tmp_path, caplo
     assert len(set(costs_without_stock(problem))) == 8
 
 
-@pytest.mark.parametrize("mishap", [lambda: os._exit(1), lambda: 1 / 0])
+@pytest.mark.parametrize("mishap", [lambda: os._exit(1), lambda: 1 / 0, sys.exit])
 def test_the_work_of_a_failing_worker_is_done_here(mishap, tmp_path):
     main_id = os.getpid()
 

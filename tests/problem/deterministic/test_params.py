@@ -160,3 +160,11 @@ def test_an_unused_entry_of_a_used_param_gets_a_warning(caplog):
 def test_a_nonlinear_constraint_is_refused(body):
     with pytest.raises(mr.InputError, match="meet is nonlinear"):
         from_deterministic(small_model(body), ROWS, "x")
+
+
+def test_a_param_that_holds_a_varying_one_is_refused():
+    m = small_model(lambda m: m.y + m.a * m.b + m.kept)
+    m.a = 1
+    m.kept.set_value(m.a)
+    with pytest.raises(mr.InputError, match="Make kept an Expression"):
+        from_deterministic(m, ROWS, "x")

@@ -35,7 +35,7 @@ def test_one_model_with_params_takes_each_scenario_in_turn():
     [
         ({"price": 8}, "its objective would be"),
         ({"wind": 0.6}, r"its constraint meet\[north\] has other numbers"),
-        ({"imports": 1}, "is outside its bounds"),
+        ({"imports": 7}, "has other bounds"),
     ],
 )
 def test_the_model_of_another_scenario_is_refused_and_left_alone(change, cause):
@@ -45,6 +45,23 @@ def test_the_model_of_another_scenario_is_refused_and_left_alone(change, cause):
     with pytest.raises(mr.InputError, match=f"no model of scenario 'cold': .*{cause}"):
         evaluated(plant.build).load_into(model, "cold")
     assert values_in(model) == before
+
+
+def test_a_constraint_list_may_have_another_order_but_no_other_numbers():
+    def build(needs):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(bounds=(0, None))
+        m.rows = pyo.ConstraintList()
+        for need in needs:
+            m.rows.add(m.x >= need)
+        m.cost = pyo.Objective(expr=m.x)
+        return m
+
+    result = mr.solve(mr.Problem.from_deterministic(build, [[1, 2], [1, 3]], "x"), mr.Expectation())
+    result.load_into(build([2, 1]), 0)
+    for needs in ([1, 3], [1, 2, 9]):
+        with pytest.raises(mr.InputError, match="its constraint rows"):
+            result.load_into(build(needs), 0)
 
 
 def test_a_refused_model_keeps_its_params():
