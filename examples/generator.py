@@ -39,7 +39,7 @@ def build() -> pyo.ConcreteModel:
 
 def report(title: str, m: pyo.ConcreteModel) -> None:
     """Solve the model and print its decision."""
-    pyo.assert_optimal_termination(pyo.SolverFactory("highs").solve(m))
+    pyo.assert_optimal_termination(pyo.SolverFactory("appsi_highs").solve(m))
     mean = pyo.value(sum(m.p[s] * m.cost[s] for s in m.S))
     print(
         f"{title}: rent {m.generators.value:.0f} generators, mean cost {mean:,.0f}, "

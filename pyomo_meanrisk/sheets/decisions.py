@@ -151,7 +151,9 @@ class _DecisionReader:
         for k, row in enumerate(rows[:-1]):
             name, value = _name_and_value(row)
             name_before_index = name.partition("[")[0]
-            is_prose = (not name or " " in name_before_index) and not _NUMBER_START.match(value)
+            is_foreign = row.separator != self._sheet.separator
+            has_words = not name or " " in name_before_index
+            is_prose = has_words and (is_foreign or not _NUMBER_START.match(value))
             is_over_a_value = not name and rows[k + 1].cells[0] and _is_one_number(rows[k + 1])
             if not is_prose or is_over_a_value or value in self._variables():
                 return rows[k:]

@@ -108,7 +108,8 @@ class MeanRiskXhat(SpokeWithSerialWindows, InnerBoundNonantSpoke):
     def _gap_is_reached(self) -> bool:
         """Return whether the hub's bounds are within the gap. Those it has yet to send are NaN."""
         gap = abs(self.hub_inner_bound - self.hub_outer_bound)
-        return gap <= self._spoke_search.setting.gap * abs(self.hub_inner_bound)
+        allowed = self._spoke_search.setting.gap * abs(self.hub_inner_bound)
+        return math.isfinite(gap) and gap <= allowed
 
     def _report_incumbent(self, incumbent: Incumbent) -> None:
         """Put `incumbent` into this rank's models, and send its objective to the hub."""

@@ -139,7 +139,7 @@ def _check_constraints(
     for key, constraint in zip(
         _keys(Names.of(constraints, {}), row_lists), constraints, strict=True
     ):
-        found[key].append(constraint.slack())
+        found[key].append(min(constraint.lslack(), constraint.uslack()))
 
     activities = program.matrix @ columns
     slacks = np.minimum(activities - program.row_lower, program.row_upper - activities)

@@ -9,8 +9,8 @@ from them:
 
 The last step matters in models with big Ms. A solver takes a binary b = 1e-7 for 0, and yet the row
 y ≤ 1e7·b then lets y = 1 through for free. If rounding violates a row or raises the cost, we fix
-the integers and solve for the continuous variables again. If that does not reach the cost that the
-solver has claimed either, we branch on the offending variable ourselves.
+the integers and solve for the continuous variables again. If a row was violated and that does not
+reach the cost that the solver has claimed, we branch on the offending variable ourselves.
 """
 
 from abc import ABC, abstractmethod

@@ -65,6 +65,8 @@ def test_bounds_and_ranges_may_be_infinite():
     rows = [{"cap": 3, "top": math.inf}, {"cap": math.inf, "top": 8}, {}]
     result = mr.solve(from_deterministic(m, rows, "x"), mr.Expectation())
     assert result.scenario_costs == pytest.approx({"0": 53, "1": 27, "2": 1})
+    result.load_into(m, 0)
+    assert pyo.value(m.profit) == pytest.approx(53)
 
 
 def test_params_with_units():
