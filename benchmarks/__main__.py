@@ -10,6 +10,7 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
+import building
 import coverage_study
 import development
 import large_first_stages
@@ -54,6 +55,7 @@ def published_parts(arguments: argparse.Namespace) -> Parts:
         "paper": lambda b: siplib.paper(b, range(10), arguments.paper_seconds),
         "scip": lambda b: other_tools.scip_table(b, instances),
         "mpi-sppy": other_tools.mpisppy_table,
+        "building": building.table,
         "coverage": lambda b: coverage_study.table(b.out, _COVERAGE_RUNS),
     }
     if collections:
@@ -77,6 +79,7 @@ def development_parts(arguments: argparse.Namespace) -> Parts:
     switches = arguments.switch or SWITCHES
     parts: Parts = {
         "ablation": lambda b: development.ablation(b, trials, switches),
+        "deterministic": lambda b: development.repeatable_runs(b, trials),
         "decisions": lambda b: development.decision_ablation(b, unfinished, switches),
     }
     if arguments.baseline:

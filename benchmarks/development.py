@@ -90,6 +90,17 @@ def baseline(benchmark: Benchmark, trials: list[Trial], checkout: Path) -> str:
     return report.table(("Problem", "Gap", "Here", "Baseline", "Here ÷ baseline"), rows)
 
 
+def repeatable_runs(benchmark: Benchmark, trials: list[Trial]) -> str:
+    """Run each trial with and without ``deterministic=True``."""
+    ratios = {}
+    for trial in trials:
+        usual = benchmark.run(trial)
+        repeatable = benchmark.run(replace(trial, deterministic=True))
+        ratios[report.name_of(usual)] = repeatable.seconds / usual.seconds
+    head = ("Option", "Problems", "Time with ÷ without", "Most", "Least")
+    return report.table(head, [_ablation_row("deterministic", ratios)])
+
+
 def ablation(benchmark: Benchmark, trials: list[Trial], switches: Sequence[str]) -> str:
     """Run each trial with every part on, and then without each part that has run in it."""
     ratios: dict[str, dict[str, float]] = {switch: {} for switch in switches}

@@ -48,7 +48,7 @@ def separator_of(line: str) -> str | None:
     >>> separator_of("dry;1,5"), separator_of("dry,1,wind;sun")
     (';', ',')
     """
-    outside_names = _QUOTED_OR_INDEX.sub("_", line)
+    outside_names = _QUOTED_OR_INDEX.sub("_", line).replace(",\t", ",").rstrip(";\t ")
     candidates = [separator for separator in ("\t", ";", ",") if separator in outside_names]
 
     def numbers_with(separator: str) -> int:
@@ -85,6 +85,8 @@ def _with_whole_indices(pieces: list[str], separator: str) -> list[str]:
 
 def _end_of_name(pieces: list[str], start: int) -> int:
     """Return where the cell that begins at `start` ends. A bracket that never closes is text."""
+    if pieces[start].lstrip().startswith("["):  # An interval, such as [0,1).
+        return start + 1
     open_brackets = 0
     for k in range(start, len(pieces)):
         open_brackets += pieces[k].count("[") - pieces[k].count("]")

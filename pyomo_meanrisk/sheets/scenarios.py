@@ -5,7 +5,6 @@ begin with ``#``. A first column without a title is the index that pandas writes
 """
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,6 +21,7 @@ from pyomo_meanrisk.problem.deterministic.scenario_data import (
 from pyomo_meanrisk.problem.matrix.labels import repeated
 
 from .cells import without_apostrophe
+from .headers import header_position
 from .numbers import Notation, is_number
 from .sheet import Row, Sheet, decode
 
@@ -31,8 +31,6 @@ _MISSING = re.compile(r"nan|n/a|<na>|null|#n/a|#nv|#[a-z/0]+[!?]|#{3,}", re.IGNO
 _CODE = re.compile(r"0[0-9]+")
 _INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
 _TRUTH_VALUES = {"true": True, "false": False}
-#: The header is among this many first rows, which are more than any title has.
-_ROWS_AROUND_HEADER = 200
 #: What people call a last row that sums the others up.
 _SUMMARY_NAMES = ("sum", "total", "totals", "grand total", "average", "mean")
 
@@ -47,7 +45,7 @@ def _read_scenarios(sheet: Sheet) -> ScenarioData:
     rows = [row for row in sheet.rows if not _is_comment(row)]
     if not rows:
         raise InputError(f"{sheet.path} is empty. It needs a header, and a row for each scenario.")
-    at = _header_position(sheet, rows[:_ROWS_AROUND_HEADER])
+    at = header_position(sheet, rows)
     header = rows[at]
     body = rows[at + 1 :]
     if not body:
@@ -93,60 +91,6 @@ def _is_one_column_with_decimal_commas(sheet: Sheet) -> bool:
 def _is_comment(row: Row) -> bool:
     """Return whether a row begins with ``#`` and a space. A scenario may be called #1."""
     return row.cells[0].startswith("# ")
-
-
-def _header_position(sheet: Sheet, rows: list[Row]) -> int:
-    """Return which of the `rows` is the header. Unlike a title, it is as wide as the table."""
-    counts = Counter(len(row.cells) for row in reversed(rows))
-    width = max(counts, key=counts.__getitem__)
-
-    for k, row in enumerate(rows):
-        is_title = len(row.filled) == 1 < width or (k + 1 < len(rows) and _has_keyword(rows[k + 1]))
-        if _has_keyword(row) and not is_title:
-            return k
-
-    wide = [k for k, row in enumerate(rows) if len(row.cells) >= width]
-    numeric = [k for k in wide if any(map(is_number, rows[k].filled))]
-    if len(numeric) > 1 and numeric[0] == wide[0] and numeric[1] != wide[1]:
-        del wide[0], numeric[0]  # A title such as "Plan,2030".
-    if not numeric:
-        # Among rows of text, only an empty line or prose shows that the first is a title.
-        is_set_off = len(wide) > 2 and rows[wide[1]].number > rows[wide[0]].number + 1
-        if len(wide) > 2 and _is_prose(rows[wide[0]]) and not _is_prose(rows[wide[1]]):
-            return wide[1]
-        if is_set_off:
-            raise _two_headers(sheet, rows[wide[0]], rows[wide[1]])
-        return wide[0]
-
-    # Without a wide row above the numbers, the header is the narrow one that is nearest to them.
-    above = [k for k in wide if k < numeric[0]] or list(range(numeric[0]))[-1:]
-    if not above:
-        cause = "this row has numbers, but no header above it gives the titles of the columns."
-        raise sheet.error(rows[0], cause)
-    if len(above) > 1:
-        upper, lower = (rows[k] for k in above[-2:])
-        is_set_off = lower.number > upper.number + 1
-        is_title = len(upper.filled) < len(lower.filled) or _is_prose(upper)
-        if not is_set_off and not is_title:
-            raise _two_headers(sheet, upper, lower)
-    return above[-1]
-
-
-def _is_prose(row: Row) -> bool:
-    """Return whether a row has words with spaces between them, outside any index."""
-    return " " in row.text.partition("[")[0].strip()
-
-
-def _two_headers(sheet: Sheet, upper: Row, lower: Row) -> InputError:
-    return sheet.error(
-        upper,
-        f"either this line or line {lower.number} may be the header. Delete the one that is a "
-        "title or has units, or add a column 'scenario'.",
-    )
-
-
-def _has_keyword(row: Row) -> bool:
-    return any(cell.casefold() in (SCENARIO, PROBABILITY) for cell in row.cells)
 
 
 class _TableReader:

@@ -91,6 +91,8 @@ class Sheet:
     def _row(self, number: int, line: str) -> Row:
         """Split a line. One without the file's separator, such as a title, may have its own."""
         separator = self.separator
+        if separator == ",":
+            line = line.rstrip(";\t")  # A spreadsheet that expects those has added empty cells.
         if separator not in line and not self.is_separator_given:
             separator = separator_of(line) or separator
         try:

@@ -88,6 +88,11 @@ def read(text, tmp_path):
         ("a,out\n1,g1;g2\n# 2,g3", {"0": {"a": 1, "out": "g1;g2"}}),
         ("Plan,2030\na,b\n1,2", {"0": {"a": 1, "b": 2}}),
         ("Weather years\nfile\nx.csv", {"0": {"file": "x.csv"}}),
+        (
+            "kind,a\nx,1\nscenario,2",
+            {"0": {"kind": "x", "a": 1}, "1": {"kind": "scenario", "a": 2}},
+        ),
+        ('a,\tb\n"[0,1)","(1,2]"', {"0": {"a": "[0,1)", "b": "(1,2]"}}),
         ("scenario,0,1\ndry,5,6", {"dry": {"scenario": "dry", "0": 5, "1": 6}}),
         (pd.DataFrame({"a": [1.5]}, ["dry"]).to_csv(), {"dry": {"a": 1.5}}),
         (pd.DataFrame({"scenario": ["x"], "a": [1]}).to_csv(), {"x": {"scenario": "x", "a": 1}}),
