@@ -28,8 +28,9 @@ from pyomo_meanrisk.subproblems.tasks.mir_separation import SeparateMirCuts
 from .locks import count_locks
 
 #: A first incumbent is more urgent than the cuts, and may show that there is little to gain. So the
-#: loop waits for one, but only until the run is this many times as old as when it began to wait.
-_LONGEST_WAIT_FACTOR = 3
+#: loop waits until rounding has found one or has failed. It waits no longer than until the run is
+#: this many times as old as at first, since the extensive form waits for the cuts in turn.
+_LONGEST_WAIT_FACTOR = 20
 #: Below this relative gap, the cuts have too little to gain.
 _SMALL_GAP = 0.02
 #: The cuts raise only the first-stage cost, so that must explain at least this share of the gap.
@@ -60,7 +61,12 @@ def mir_cuts(search: Search) -> Work:
         return
 
     end_of_wait = _LONGEST_WAIT_FACTOR * clock.now
-    yield lambda: search.progress.best is not None or clock.now > end_of_wait
+
+    def may_begin() -> bool:
+        has_incumbent = search.progress.best is not None
+        return has_incumbent or cache.has_rounding_failed or clock.now > end_of_wait
+
+    yield may_begin
 
     cost = cache.expected_value_problem.cost[: len(cache.start)] + search.objective.outside
     if _is_promising(search, cost):

@@ -33,4 +33,5 @@ def rounding(search: Search) -> Work:
             yield from repair_and_offer(search, decision)
         if search.progress.best is not None:
             return
+        search.cache.has_rounding_failed = True
         yield search.until_new_proposals()
