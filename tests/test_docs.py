@@ -35,6 +35,7 @@ GUIDES = [
     "analysis",
     "confidence",
     "explaining",
+    "checkpoints",
 ]
 
 
@@ -47,6 +48,8 @@ def test_a_page_runs(page, tmp_path, monkeypatch, capsys):
     for language, code in blocks(f"docs/{page}.md"):
         if language == "text":
             assert printed.endswith(code)
+        elif language == "bash":
+            continue
         elif language == "none":
             (tmp_path / "outages.csv").write_text(code)
         elif language == "sh":

@@ -56,7 +56,7 @@ class Invocation:
             is_quiet=arguments.quiet,
         )
         Options.of(self._given_options())  # This checks them.
-        agreed(lambda: self._outputs.check(arguments.scenarios))
+        agreed(lambda: self._outputs.check(arguments.scenarios, self.value_of("checkpoint")))
 
     def value_of(self, name: str) -> Any:
         """Return a flag's value, or None if the user did not give it or the command lacks it."""

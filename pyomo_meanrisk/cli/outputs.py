@@ -53,14 +53,14 @@ class Outputs:
     #: Whether to leave out the table of what each method and heuristic has cost and found.
     is_quiet: bool
 
-    def check(self, scenario_file: str | None) -> None:
+    def check(self, scenario_file: str | None, checkpoint: str | None) -> None:
         """Refuse paths that cannot be written, or that would replace the table of scenarios.
 
         Only the first rank looks.
         """
         if not leads():
             return
-        paths = [path for path in (self.json, self.csv, self.plot) if path is not None]
+        paths = [path for path in (self.json, self.csv, self.plot, checkpoint) if path is not None]
         if self.solution_base:
             paths += [f"{self.solution_base}.csv", f"{self.solution_base}.npy"]
         for path in paths:

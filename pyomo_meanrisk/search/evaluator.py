@@ -87,6 +87,14 @@ class Evaluator:
             self._known[key] = Evaluation.blank(x, scenario_count)
         return self._known[key]
 
+    def remember(self, evaluation: Evaluation) -> None:
+        """Take up an evaluation from an earlier run, in place of any that its decision has."""
+        self._known[evaluation.x.tobytes()] = evaluation
+
+    def forget(self, evaluation: Evaluation) -> None:
+        """Drop a remembered evaluation, so that its decision counts as new."""
+        del self._known[evaluation.x.tobytes()]
+
     def relax(
         self,
         x: Floats,

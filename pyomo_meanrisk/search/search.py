@@ -31,6 +31,7 @@ from .extensive_form import ExtensiveForm
 from .objective import Objective
 from .progress import Progress
 from .proposals import Proposals
+from .saved_state import SavedState
 
 #: A decision's scenario MILPs are taken to need this many times as long as their LP relaxations.
 _MILP_TO_LP_TIME = 20
@@ -63,6 +64,8 @@ class SearchCache:
     cost_lower_bounds: Floats | None = None
     #: The latest proposals from any method or heuristic.
     proposals: Proposals | None = None
+    #: Whether rounding the first proposals has given no feasible decision.
+    has_rounding_failed: bool = False
     #: Whether mixed-integer rounding cuts have been looked for.
     has_sought_mir_cuts: bool = False
     #: By the name of a method, what it would like to begin its next search from.
@@ -95,6 +98,8 @@ class Search:
     unbounded: list[int] = field(default_factory=list)
     #: Set by the method that the node limit ends.
     hit_limit: bool = False
+    #: What the methods keep in a checkpoint, and what they get from one.
+    saved_state: SavedState = field(default_factory=SavedState)
     #: The extensive form, once a method or heuristic has needed it.
     _form: ExtensiveForm | None = None
 
@@ -115,6 +120,7 @@ class Search:
         self.progress = progress
         self.unbounded = []
         self.hit_limit = False
+        self.saved_state = SavedState()
         self._form = None
 
     def until_new_proposals(self) -> Callable[[], bool]:

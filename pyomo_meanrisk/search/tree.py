@@ -10,6 +10,8 @@ prove together. How a node is bounded and split is up to the method that uses it
 
 A node that is popped and not branched on keeps counting with its bound, whatever the reason for
 leaving it. So a method cannot lose part of the search space, only fail to close the gap.
+
+The tree keeps its boxes and their bounds in the search's checkpoint, and resumes from there.
 """
 
 import heapq
@@ -18,9 +20,15 @@ import math
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
+import numpy as np
+
 from pyomo_meanrisk.problem.matrix.first_stage import Box
 
+from .saved_state import Arrays, UserUnits
 from .search import Search
+
+#: The most numbers of boxes that are converted at a time for a checkpoint, 8 MB.
+_BATCH_NUMBERS = 1_000_000
 
 #: Whatever a method hands from a node to its children, such as a warm start.
 State = TypeVar("State")
@@ -56,7 +64,12 @@ class Tree(Generic[State]):
         self._bound_of_left = math.inf
         #: The number of nodes that have been popped.
         self.popped_count = 0
-        self._push(Node(search.pool.first_stage.box))
+
+        part = f"{method}/tree"
+        saved = search.saved_state.resumed(part)
+        if saved is None or not self._resume(saved):
+            self._push(Node(search.pool.first_stage.box))
+        search.saved_state.keep(part, self._saved_form)
 
     @property
     def next_bound(self) -> float:
@@ -113,6 +126,50 @@ class Tree(Generic[State]):
     def put_back(self, node: Node[State]) -> None:
         """Return the current `node` to the open nodes, without its state."""
         self.branch(node, (node.box,))
+
+    def _saved_form(self) -> Arrays:
+        """Return the nodes for a checkpoint. Of a box, only the sides that differ are listed."""
+        units = UserUnits(self._search)
+        nodes = [node for _bound, _tie_breaker, node in self._open]
+        if self._current is not None:
+            nodes.append(self._current)
+        root = np.array(self._search.pool.first_stage.box)
+        sides = [np.zeros((0, 3), dtype=int)]
+        values = [np.zeros(0)]
+        batch_size = max(_BATCH_NUMBERS // max(root.size, 1), 1)
+        for start in range(0, len(nodes), batch_size):
+            boxes = units.x_to_user(np.array([n.box for n in nodes[start : start + batch_size]]))
+            differs = boxes != units.x_to_user(root)
+            sides.append(np.argwhere(differs) + np.array([start, 0, 0]))
+            values.append(boxes[differs])
+        return {
+            "bounds": units.objective_to_user(np.array([node.bound for node in nodes], float)),
+            "depths": np.array([node.depth for node in nodes], dtype=int),
+            "sides": np.vstack(sides).astype(np.int32),
+            "values": np.concatenate(values),
+            "bound_of_left": np.array(units.objective_to_user(self._bound_of_left)),
+        }
+
+    def _resume(self, saved: Arrays) -> bool:
+        """Take the nodes from a checkpoint, and return whether they are of any use.
+
+        They are not if the earlier run has left decisions that this run's gap does not rule out.
+        """
+        units = UserUnits(self._search)
+        bound_of_left = float(units.objective_from_user(saved["bound_of_left"]))
+        if not self._search.progress.prunes(bound_of_left):
+            return False
+        self._bound_of_left = bound_of_left
+        root = units.x_to_user(np.array(self._search.pool.first_stage.box))
+        bounds = units.objective_from_user(saved["bounds"]).tolist()
+        node_of_side, is_upper, column = saved["sides"].T
+        edges = np.searchsorted(node_of_side, np.arange(len(bounds) + 1))
+        for k, (bound, depth) in enumerate(zip(bounds, saved["depths"].tolist(), strict=True)):
+            own = slice(edges[k], edges[k + 1])
+            box = root.copy()
+            box[is_upper[own], column[own]] = saved["values"][own]
+            self._push(Node(Box(*units.x_from_user(box)), bound, depth))
+        return True
 
     def _push(self, node: Node[State]) -> None:
         """Add `node` to the open nodes."""

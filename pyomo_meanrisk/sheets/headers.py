@@ -1,8 +1,8 @@
 """Find the header of a table of scenarios, below any title.
 
-A row is *wide* if it has as many cells as most rows, which a title seldom has. The header is the row
-with the word ``scenario`` or ``probability``, or else the last wide row above the numbers. Where two
-rows could be the header, the file is refused.
+A row is *wide* if it has as many cells as most rows, which a title seldom has. The header is the
+row with the word ``scenario`` or ``probability``, or else the last wide row above the numbers.
+Where two rows could be the header, the file is refused.
 """
 
 from collections import Counter

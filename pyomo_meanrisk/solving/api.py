@@ -7,6 +7,7 @@ options are declared and checked in `options`, and a `Run` does the work.
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from pyomo_meanrisk._reading import PathLike
 from pyomo_meanrisk.measures import Limit, Measure, formula_of
 from pyomo_meanrisk.problem.problem import Problem
 from pyomo_meanrisk.results.result import Result, Snapshot
@@ -37,6 +38,7 @@ def solve(
     rho_setter: Callable[..., Any] | None = None,
     max_iterations: int | None = None,
     deterministic: bool = False,
+    checkpoint: PathLike | None = None,
 ) -> Result:
     """Find the decision with the best mean-risk objective, and prove it.
 
@@ -91,6 +93,9 @@ def solve(
         Give the same result every time, on one worker. The decision, bound and node count repeat
         on the same machine, unless the time limit ends the run. It needs HiGHS and a single
         process.
+    checkpoint : str or path, optional
+        A file in which to save the search now and then, and from which to resume it. It may come
+        from a run with other ranks, workers, method or measure, but not from another problem.
 
     Returns
     -------
@@ -125,8 +130,10 @@ def solve(
             return solve_by_hedging(run, measure)
 
         def search_for_decision() -> Result:
+            run.open_checkpoint()
             search = run.begin(formula_of(measure))
-            return run.solve(search, measure)
+            with run.saving(search):
+                return run.solve(search, measure)
 
         return run.lead_to_result(measure, search_for_decision)
 

@@ -5,6 +5,7 @@ value. It returns the value to store, or raises an `InputError` that names the o
 """
 
 import math
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -122,6 +123,14 @@ def check_solver(name: str, value: Any) -> str:
     if value == "appsi_highs":  # This is what mpi-sppy's users call HiGHS.
         return "highs"
     return value
+
+
+def check_path(name: str, value: Any) -> str:
+    """Return the name of a file as a string."""
+    path = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(path, str) or not path:
+        raise InputError(f"{name} must be the name of a file, got {value!r}.")
+    return path
 
 
 def check_mapping(name: str, value: Any) -> Mapping[str, Any]:

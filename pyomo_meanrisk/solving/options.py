@@ -28,6 +28,7 @@ from .option_types import (
     check_gap,
     check_limits,
     check_mapping,
+    check_path,
     check_positive,
     check_solver,
     check_time_limit,
@@ -162,6 +163,14 @@ class Options:
         commands=ALL_COMMANDS,
     ).as_field()
 
+    checkpoint: str | None = Option(
+        default=None,
+        help="A file in which to save the search now and then, and from which to resume it.",
+        check=optional(check_path),
+        flag=Flag("--checkpoint", str, "FILE"),
+        commands=("solve",),
+    ).as_field()
+
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
         """Return the options that keyword arguments state, and refuse an unknown keyword."""
@@ -233,6 +242,8 @@ def options_for_analysis(given: Mapping[str, Any]) -> Options:
     options = Options.of(given)
     if options.method == "hedging":
         raise InputError("The hedging method serves single solves only. Use auto, dual or lshaped.")
+    if options.checkpoint is not None:
+        raise InputError("A checkpoint serves single solves only, and not an analysis.")
     return options
 
 

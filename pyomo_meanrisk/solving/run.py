@@ -13,7 +13,7 @@ while the others solve scenarios for it::
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -21,6 +21,7 @@ import numpy as np
 
 from pyomo_meanrisk._common import BOUNDS, Floats, InputError
 from pyomo_meanrisk._launch import world
+from pyomo_meanrisk.checkpoints.keeper import Keeper
 from pyomo_meanrisk.measures import Formula, Limit, Measure, formula_of
 from pyomo_meanrisk.methods.auto import explain as explain_auto
 from pyomo_meanrisk.methods.dispatch import run_method
@@ -122,6 +123,8 @@ class Run:
         self._precautions = precautions
         #: The second-stage values that are known for the last result, by distinct scenario.
         self._known_recourse: Mapping[int, Floats | None] = {}
+        #: Keeps the checkpoint, on the leading rank of a run that has one.
+        self._keeper: Keeper | None = None
 
     # The scenarios.
 
@@ -204,6 +207,23 @@ class Run:
         post_solve = PostSolve(self.source, self.limits, result, second_stage, open_run)
         return attach(result, post_solve=post_solve)
 
+    # The checkpoint.
+
+    def open_checkpoint(self) -> None:
+        """Read the checkpoint, if the options name one. This comes before loading the scenarios."""
+        if self.options.checkpoint is not None:
+            self._keeper = Keeper(self.options.checkpoint)
+            self.unload(self._keeper.precautions)
+
+    def resume(self, search: Search) -> None:
+        """Put the checkpoint's content into a search, unless that has been done in this run."""
+        if self._keeper is not None:
+            self._keeper.resume(search)
+
+    def saving(self, search: Search) -> AbstractContextManager[None]:
+        """Save a search in the checkpoint meanwhile, and at the end."""
+        return nullcontext() if self._keeper is None else self._keeper.saving(search)
+
     # Searches.
 
     def begin(
@@ -238,6 +258,7 @@ class Run:
         """
 
         def work(search: Search) -> None:
+            self.resume(search)
             search.offer_best_known()
             self.offer_start(search)
             # Each step credits its own decisions, but may offer a last one while it is closed.

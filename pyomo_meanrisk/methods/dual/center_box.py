@@ -20,8 +20,11 @@ from pyomo_meanrisk.problem.matrix.first_stage import Box
 from pyomo_meanrisk.scheduling.background_solve import BYTES_PER_ENTRY, BackgroundSolve
 from pyomo_meanrisk.scheduling.steps import Role, Step, Work
 from pyomo_meanrisk.search.proposals import spread
+from pyomo_meanrisk.search.saved_state import Arrays, UserUnits
 from pyomo_meanrisk.search.search import Search
 
+#: The name under which a checkpoint has the box.
+_PART = "dual/center_box"
 #: The most boxes around the center box. More would cost more to prune than the center box saves.
 _MAX_OUTER_BOXES = 30
 #: Up to this number of scenarios, the center box has its full size.
@@ -52,7 +55,25 @@ class CenterBox:
         shrinking = (S / _FULL_SIZE_SCENARIOS) ^ _SHRINKING_POWER
     """
 
-    def __init__(self, search: Search, proposals: Floats, weights: Floats, scale: Floats) -> None:
+    def __init__(self, search: Search, box: Box, bound: float = -math.inf) -> None:
+        self.box = box
+        #: The scheduler's step that solves the extensive form over the box.
+        self.step = Step(
+            "center_box",
+            self._solve(search),
+            role=Role.ASSISTANT,
+            method="dual",
+            memory=BYTES_PER_ENTRY * search.pool.nonzeros,
+        )
+        self._integer = search.pool.first_stage.integer
+        #: The best bound that the background solve has proven so far.
+        self._bound = bound
+        search.saved_state.keep(_PART, lambda: self._saved_form(UserUnits(search)))
+
+    @classmethod
+    def around(
+        cls, search: Search, proposals: Floats, weights: Floats, scale: Floats
+    ) -> "CenterBox":
         """Place the box around the weighted `proposals`. `scale` is their usual spread."""
         pool = search.pool
         first_stage = pool.first_stage
@@ -61,19 +82,19 @@ class CenterBox:
         shrinking = scenario_count**_SHRINKING_POWER / _FULL_SIZE_SCENARIOS**_SHRINKING_POWER
         continuous_radius = min(shrinking, 1) * np.maximum(deviation, _MIN_RADIUS * scale)
         radius = np.where(first_stage.integer, deviation, continuous_radius)
-
-        self.box = Box(first_stage.snap(center - radius), first_stage.snap(center + radius))
-        #: The scheduler's step that solves the extensive form over the box.
-        self.step = Step(
-            "center_box",
-            self._solve(search),
-            role=Role.ASSISTANT,
-            method="dual",
-            memory=BYTES_PER_ENTRY * pool.nonzeros,
+        return cls(
+            search, Box(first_stage.snap(center - radius), first_stage.snap(center + radius))
         )
-        self._integer = first_stage.integer
-        #: The best bound that the background solve has proven so far.
-        self._bound = -math.inf
+
+    @classmethod
+    def resumed(cls, search: Search) -> "CenterBox | None":
+        """Return the box that a checkpoint has, with its bound. The solver's tree starts afresh."""
+        saved = search.saved_state.resumed(_PART)
+        if saved is None or not search.pool.uses_highs:
+            return None
+        units = UserUnits(search)
+        box = Box(*units.x_from_user(saved["box"]))
+        return cls(search, box, float(units.objective_from_user(saved["bound"])))
 
     def bound_over(self, box: Box) -> float:
         """Return the background solve's bound if `box` lies in the center box, and else −inf."""
@@ -108,7 +129,15 @@ class CenterBox:
 
     def _solve(self, search: Search) -> Work:
         """Start the solver on the extensive form over the box, and wait until it ends."""
+        if search.progress.prunes(self._bound):
+            return
         yield BackgroundSolve(search, search.extensive_form(), self.box, self._update_bound)
+
+    def _saved_form(self, units: UserUnits) -> Arrays:
+        return {
+            "box": units.x_to_user(np.array(self.box)),
+            "bound": np.array(units.objective_to_user(self._bound)),
+        }
 
     def _update_bound(self, bound: float, _nodes: int) -> None:
         self._bound = max(self._bound, bound)

@@ -32,6 +32,7 @@ from pyomo_meanrisk.methods import extensive
 from pyomo_meanrisk.problem.matrix.first_stage import Box
 from pyomo_meanrisk.scheduling.steps import Role, Step, Wait, Work
 from pyomo_meanrisk.search.proposals import spread
+from pyomo_meanrisk.search.saved_state import Arrays
 from pyomo_meanrisk.search.search import Search
 from pyomo_meanrisk.search.tree import Node, Tree
 from pyomo_meanrisk.subproblems.tasks.scenario_lps import SolveScenarioLps
@@ -44,8 +45,11 @@ from .dual_function import DualFunction
 from .node_dual import NodeDual
 from .primal_recovery import is_discontinuous
 from .proximal_bundle import ProximalBundle, WarmStart
+from .saving import saved_form, warm_start_from
 
 NAME = "dual"
+#: The name under which a checkpoint has the bundle method of the root.
+BUNDLE_PART = f"{NAME}/bundle"
 
 #: A guess at how many times longer a scenario's MILP takes than its LP, for the time of a pass.
 _MILP_TO_LP_TIME = 10
@@ -96,9 +100,19 @@ class _Dual:
         self._center_box: CenterBox | None = None
         self._center_box_is_on = is_on("center_box")
         self._warm_up_is_on = is_on("lp_warm_up")
+        #: The bundle method of the root, once that has made its first pass.
+        self._root_method: ProximalBundle | None = None
+
+        saved = search.saved_state.resumed(BUNDLE_PART)
+        #: The root's bundle method as an earlier run has left it.
+        self._resumed = None if saved is None else warm_start_from(search, saved)
+        search.saved_state.keep(BUNDLE_PART, self._saved_root_method)
 
     def run(self) -> Work:
         """Explore the open node with the least bound, until none is left or the gap is reached."""
+        self._center_box = CenterBox.resumed(self._search) if self._center_box_is_on else None
+        if self._center_box is not None:
+            yield self._center_box.step
         while (node := self._tree.pop_best()) is not None:
             yield from self.explore(node)
             if node.bound == -math.inf:
@@ -116,7 +130,7 @@ class _Dual:
             return
 
         # Bound by LPs, which is cheap.
-        is_first_node = node.state is None
+        is_first_node = node.state is None and self._resumed is None
         lp_bound = self._bound_by_lp_relaxations(node) if is_first_node else -math.inf
         cost_lower_bounds = self._bound_scenario_costs(node)
         if node.bound == -math.inf and self._search.objective.formula.quantiles:
@@ -139,8 +153,17 @@ class _Dual:
         yield from self._branch(node, state, bundle_method)
 
     def _first_state(self) -> _NodeState:
-        """Return the root's state. It resumes from the root of an earlier search, if any."""
-        return _NodeState(self._search.bound, self._search.cache.warm_starts.get(NAME))
+        """Return the state of a node without a parent: the root, or one from a checkpoint.
+
+        It starts from the root of an earlier run or of an earlier search, if there was one.
+        """
+        warm_start = self._resumed or self._search.cache.warm_starts.get(NAME)
+        return _NodeState(self._search.bound, warm_start)
+
+    def _saved_root_method(self) -> Arrays | None:
+        if self._root_method is None:
+            return None
+        return saved_form(self._search, self._root_method.warm_start())
 
     # Bounding
 
@@ -203,8 +226,8 @@ class _Dual:
         """
         search = self._search
         clock = search.pool.clock
-        is_first_node = node.state is None
         is_root = node.depth == 0
+        is_first_node = is_root and node.state is None
 
         began = clock.now
         bundle_method = start_bundle_method(
@@ -212,6 +235,7 @@ class _Dual:
         )
         if is_first_node:
             search.cache.pass_seconds = clock.now - began
+            self._root_method = bundle_method
         self._tree.raise_bound(node, bundle_method.bound)
 
         node_dual = NodeDual(
@@ -256,8 +280,9 @@ class _Dual:
         )
 
         if is_root and self._wants_center_box(state.bound_kind) and len(proposals) > 0:
-            self._center_box = CenterBox(search, proposals, weights, scale)
-            yield self._center_box.step
+            if self._center_box is None:
+                self._center_box = CenterBox.around(search, proposals, weights, scale)
+                yield self._center_box.step
             boxes = self._center_box.carve(node.box) or boxes
         if is_root and self._first_stage.has_continuous and not search.objective.is_convex:
             reason = "boxes of continuous variables close in slowly on a jump"

@@ -115,13 +115,16 @@ _MIN_PRIMAL_FRACTION = 1e-5
 class WarmStart(NamedTuple):
     """The final state of a bundle method, for a child node or a later search to start from."""
 
-    #: The function that was maximized.
-    dual: DualFunction
-    #: The other fields are the attributes of `ProximalBundle` of the same names.
-    center: DualValue
+    #: The stability center.
+    point: DualPoint
+    #: These three are the attributes of `ProximalBundle` of the same names.
     bundle: Bundle
     scales: Scales
     step_length: float
+    #: The function that was maximized, and its subproblems' solutions at the center. A warm start
+    #: from a checkpoint has neither.
+    dual: DualFunction | None = None
+    solutions: SubproblemSolutions | None = None
 
 
 class ProximalBundle:
@@ -277,7 +280,14 @@ class ProximalBundle:
 
     def warm_start(self) -> WarmStart:
         """Return the present state, for another bundle method to start from."""
-        return WarmStart(self.dual, self.center, self.bundle, self.scales, self.step_length)
+        return WarmStart(
+            point=self.center.point,
+            bundle=self.bundle,
+            scales=self.scales,
+            step_length=self.step_length,
+            dual=self.dual,
+            solutions=self.center.solutions,
+        )
 
     # The first pass
 
@@ -301,7 +311,7 @@ class ProximalBundle:
     def _start_from(self, parent: WarmStart) -> None:
         """Start at the center of `parent`, with those of its cuts that hold in this box."""
         dual = self.dual
-        point = parent.center.point
+        point = parent.point
         origin = dual.origin()
         same_hinge_count = len(point.risk_weights) == len(origin.risk_weights)
         same_limit_count = len(point.limit_multipliers) == len(origin.limit_multipliers)
@@ -309,12 +319,13 @@ class ProximalBundle:
             point = origin._replace(multipliers=point.multipliers)
 
         differs_only_in_box = (
-            parent.dual.search is dual.search
+            parent.dual is not None
+            and parent.dual.search is dual.search
             and parent.dual.formula == dual.formula
             and parent.dual.caps == dual.caps
         )
         if differs_only_in_box:
-            parent_solutions = parent.center.solutions
+            parent_solutions = parent.solutions
         else:
             parent_solutions = None
             point = dual.project(point)

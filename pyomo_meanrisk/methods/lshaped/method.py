@@ -143,7 +143,7 @@ class _LShaped:
         """Search the tree, until no open node can improve on the incumbent."""
         tree = self._tree
         while node := tree.pop_best():
-            if tree.popped_count == 1:
+            if tree.popped_count == 1 and node.depth == 0:
                 yield from self._initialize_root(node)
             fractional_point = yield from self._bound_node(node)
             if fractional_point is not None:

@@ -195,6 +195,23 @@ class Cuts:
         self.feasibility.append(cut)
         self.mir_cuts.append(cut)
 
+    def optimality_cuts(self) -> tuple[Floats, Integers, Floats]:
+        """Return the constants and slope rows by scenario and slot, and the table of slopes.
+
+        They are the store's own arrays. An empty slot has the constant −inf.
+        """
+        return self._constants, self._slope_rows, self._slope_table[: self._filled_rows]
+
+    def set_optimality_cuts(self, constants: Floats, slope_rows: Integers, slopes: Floats) -> None:
+        """Replace all optimality cuts by those that `optimality_cuts` has given in some run."""
+        self._constants = constants[:, : self._most_slots].copy()
+        self._slope_rows = slope_rows[:, : self._most_slots].astype(np.int32, order="C")
+        self._slope_table = np.array(slopes, order="C")
+        self._filled_rows = len(slopes)
+        is_filled = self._constants > -np.inf
+        self._last_used = np.where(is_filled, self._lookup, 0).astype(np.int32)
+        self.has_optimality_cut[:] = is_filled.any(axis=1)
+
     def _add_slots(self) -> None:
         """Give every scenario more empty slots."""
         wanted = 1 + int(_SLOT_GROWTH_SHARE * self._slot_count)

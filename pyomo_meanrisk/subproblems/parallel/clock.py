@@ -74,6 +74,10 @@ class Clock:
         """Whether work should end now."""
         return self._halted or self.reason is not None
 
+    def thread_seconds(self) -> float:
+        """Return the processor time that the calling thread has used."""
+        return time.thread_time()
+
     def charge(self, seconds: float) -> None:
         """Note work that takes about this long. Real time passes by itself."""
 
