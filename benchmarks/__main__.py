@@ -15,6 +15,7 @@ import coverage_study
 import development
 import large_first_stages
 import limits
+import long_runs
 import many_scenarios
 import other_tools
 import siplib
@@ -55,13 +56,16 @@ def published_parts(arguments: argparse.Namespace) -> Parts:
         "paper": lambda b: siplib.paper(b, range(10), arguments.paper_seconds),
         "scip": lambda b: other_tools.scip_table(b, instances),
         "mpi-sppy": other_tools.mpisppy_table,
+        "hedging": lambda b: long_runs.hedging(b, instances),
         "building": building.table,
         "coverage": lambda b: coverage_study.table(b.out, _COVERAGE_RUNS),
     }
     if collections:
         parts["scenarios"] = lambda b: many_scenarios.tables(b, collections)
         parts["limits"] = lambda b: limits.table(b, instances, collections)
+        parts["resuming"] = lambda b: long_runs.resuming(b, instances, collections)
     if models:
+        parts["grid"] = lambda b: long_runs.large_scenarios(b, models, arguments.baseline)
         parts["networks"] = lambda b: large_first_stages.networks(b, models)
         parts["averse-networks"] = lambda b: large_first_stages.averse_networks(b, models)
     if models and collections:

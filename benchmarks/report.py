@@ -12,6 +12,9 @@ def name_of(record: Record) -> str:
     source = record.trial.source
     if source.endswith("scenarios_r1"):
         return f"uc, {Path(source).name.partition('s')[0]} scenarios"
+    if Path(source).name.startswith("grid:"):
+        _, count, hours = Path(source).name.split(":")
+        return f"grid, {count} scenarios of {int(hours):,} hours"
     if Path(source).is_absolute():
         stem = Path(source).stem
         return {"20": "20term"}.get(stem, stem.replace("network-", "netdes "))

@@ -21,8 +21,8 @@ _WORKER = Path(__file__).with_name("worker.py")
 class Trial:
     """What to run."""
 
-    #: An SMPS stem or stoch file, ``module:scenarios[:seed]``, or a data file or folder of netdes
-    #: or uc.
+    #: An SMPS stem or stoch file, ``module:scenarios[:seed]``, ``FOLDER/grid:scenarios:hours``, or
+    #: a data file or folder of netdes or uc.
     source: str
     #: A method of `solve`, or one of the other runners in worker.py, such as "highs".
     method: str = "auto"
@@ -42,6 +42,10 @@ class Trial:
     checkout: str | None = None
     #: A heuristic or cut family to do without.
     switched_off: str = ""
+    #: The file in which to save the search, and from which to resume it.
+    checkpoint: str | None = None
+    #: The seconds of solving after which the process kills itself.
+    killed_after: float | None = None
 
 
 @dataclass(frozen=True)
@@ -85,7 +89,8 @@ def measure(trial: Trial) -> Record:
             command, text=True, timeout=trial.time_limit + _OVERTIME, env=environment
         )
     except (subprocess.TimeoutExpired, subprocess.CalledProcessError) as error:
-        print(error, file=sys.stderr)
+        if trial.killed_after is None:
+            print(error, file=sys.stderr)
         return Record(trial, seconds=trial.time_limit, failed=True)
     return Record(trial, **json.loads(printed.splitlines()[-1]))
 

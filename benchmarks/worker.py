@@ -5,7 +5,9 @@ import json
 import math
 import os
 import resource
+import signal
 import sys
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -33,6 +35,11 @@ def read_problem(trial: Trial) -> Any:
         count = int(path.name.partition("s")[0])
         names = [f"Scenario{j + 1}" for j in range(count)]
         options = {"scenario_count": count, "path": str(path)}
+    elif path.name.startswith("grid:"):
+        module = _import("grid", path.parent)
+        _, scenarios, hours = path.name.split(":")
+        names = module.scenario_names_creator(int(scenarios))
+        options = {"hours": int(hours)}
     elif path.is_absolute():
         return mr.Problem.from_smps(path, sample=trial.sample, seed=1)
     else:
@@ -49,8 +56,13 @@ def read_problem(trial: Trial) -> Any:
 def solve(problem: Any, trial: Trial) -> Figures:
     """Solve with one of our methods."""
     measure, limits = goal_of(trial)
-    # An earlier checkout does not know this option.
-    options = {"deterministic": True} if trial.deterministic else {}
+    # An earlier checkout does not know these options.
+    options = {"deterministic": trial.deterministic, "checkpoint": trial.checkpoint}
+    options = {name: value for name, value in options.items() if value}
+    if trial.killed_after is not None:
+        killer = threading.Timer(trial.killed_after, os.kill, (os.getpid(), signal.SIGKILL))
+        killer.daemon = True
+        killer.start()
     began = time.perf_counter()
     result = mr.solve(
         problem,

@@ -21,10 +21,10 @@ from .file import Checkpoint
 
 #: A save is due when this share of the run is unsaved. With the time that a save takes, that keeps
 #: what a crash can lose below a tenth.
-_UNSAVED_SHARE = 0.07
+_UNSAVED_SHARE = 0.08
 #: No save is begun while saving has taken more than this share of the run. It leaves room for one
 #: more save within 3%.
-_MOST_SHARE_OF_TIME = 0.02
+_MOST_SHARE_OF_TIME = 0.025
 #: The errors that arrays of the wrong shape or kind raise.
 _MALFORMED = (AttributeError, IndexError, KeyError, TypeError, ValueError)
 
@@ -119,7 +119,8 @@ class Keeper:
 
         def write() -> None:
             self._write(checkpoint)
-            self._seconds_spent += clock.thread_seconds()
+            # This thread takes the time of one worker, while the others go on.
+            self._seconds_spent += clock.thread_seconds() / search.pool.capacity
 
         self._seconds_spent += clock.elapsed - now
         self._writer = threading.Thread(target=write, name="checkpoint")

@@ -29,11 +29,15 @@ import numpy as np
 from pyomo_meanrisk._common import Floats
 from pyomo_meanrisk.problem.matrix.first_stage import Box
 from pyomo_meanrisk.search.benders.passes import Pass
+from pyomo_meanrisk.search.saved_state import Arrays, UserUnits
 from pyomo_meanrisk.search.search import Search
 from pyomo_meanrisk.search.tolerances import NOISE
 
 from .master import ConvexMaster, NoBoundFromCuts
 from .separator import Separator
+
+#: The name under which a checkpoint has the region.
+_PART = "lshaped/trust_region"
 
 # The size of the region.
 
@@ -127,6 +131,11 @@ class TrustRegion:
         #: The objective, plus a penalty for broken caps once `minimize` has set one.
         self._merit = master.objective
 
+        saved = search.saved_state.resumed(_PART)
+        if saved is not None:
+            # The saved cuts have answered that pass without an LP, so its time says nothing.
+            first_pass.seconds = max(first_pass.seconds, float(saved["pass_seconds"]))
+
         #: The complete pass with the least merit value.
         self.best = first_pass
         #: The pass at the center of the region, which may have solved only a sample.
@@ -144,6 +153,10 @@ class TrustRegion:
         self._bounding_seconds = 0.0
         #: The value of `_step_seconds` from which a complete pass is due.
         self._complete_pass_due_at = _COMPLETE_PASS_SPACING * first_pass.seconds
+
+        if saved is not None:
+            self._resume(saved)
+        search.saved_state.keep(_PART, self._saved_form)
 
     def minimize(self, gap: float) -> Iterator[float]:
         """Solve the relaxation to the relative `gap`, and yield a proven bound after each step.
@@ -186,6 +199,23 @@ class TrustRegion:
                 self._set_penalty(_PENALTY_GROWTH * self._merit.penalty, gap)
             elif remaining_gap <= tolerance or is_stuck:
                 return
+
+    def _saved_form(self) -> Arrays:
+        units = UserUnits(self._search)
+        return {
+            "center": units.x_to_user(self._center.x),
+            "radius": units.x_to_user(self._radius),
+            "pass_seconds": np.array(self.best.seconds),
+        }
+
+    def _resume(self, saved: Arrays) -> None:
+        """Take up an earlier run's region. Its center counts as judged by a sample."""
+        units = UserUnits(self._search)
+        self._radius = units.x_from_user(saved["radius"])
+        x = units.x_from_user(saved["center"])
+        lower = self._search.evaluator.cuts.at(x).values
+        if self._merit.value(x, lower) < self._merit.value(self.best.x, self.best.lower):
+            self._center = Pass(x, lower, solved=np.zeros(len(lower), dtype=bool))
 
     def _take_step(self, tolerance: float) -> bool:
         """Minimize the model in the region, and take a serious or a null step to that point.
