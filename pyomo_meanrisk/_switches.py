@@ -22,6 +22,8 @@ SWITCHES = (
     "initial_cuts",
     "dual_sharing",
     "bunching",
+    "singleton_rows",
+    "level_method",
     "lp_warm_up",
     "center_box",
 )

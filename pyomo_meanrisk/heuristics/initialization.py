@@ -12,6 +12,10 @@
    values bound the objective. Each one's first stage is a *proposal*, from which the heuristics
    start, and its reduced costs give an optimality cut.
 
+A few dense first-stage columns can make an LP with x free many times dearer than the same LP with x
+fixed. With continuous recourse, such a problem gets only a moment for the first LP. If that is too
+short, both steps are left out, and the L-shaped method finds its start by cuts.
+
 The results are kept in the search's cache, so that later searches over the same scenarios need not
 solve these LPs again.
 
@@ -30,6 +34,7 @@ from pyomo_meanrisk.search.search import Search
 from pyomo_meanrisk.subproblems.pool import Pool
 from pyomo_meanrisk.subproblems.recourse.lp_results import OptimalityCuts
 from pyomo_meanrisk.subproblems.solvers.request import Request, Solution
+from pyomo_meanrisk.subproblems.tasks.cost_floors import CostFloors
 from pyomo_meanrisk.subproblems.tasks.gather import AverageScenario
 from pyomo_meanrisk.subproblems.tasks.scenario_lps import SolveScenarioLps
 
@@ -43,6 +48,12 @@ _MOST_SAMPLE_NONZEROS = 30_000
 _SCENARIOS_PER_DRAW = 20
 #: A smaller sample than this says too little of the distribution, and is not solved.
 _FEWEST_DRAWS = 10
+
+#: The first stage is dense if its columns have this many entries on average, as a capacity has that
+#: bounds every hour of a week or more.
+_DENSE_COLUMN_ENTRIES = 150
+#: The seconds that an LP with such columns gets. One that is quicker holds nothing up.
+_DENSE_LP_SECONDS = 0.5
 
 #: The most scenarios that are solved only for their proposals. An LP with x free is dear.
 _MOST_PROPOSALS = 64
@@ -65,7 +76,7 @@ def initialize(search: Search, proves: bool = True) -> None:
 
         if cache.proposals is None:
             cache.proposals = Proposals.equally_weighted(cache.start[np.newaxis])
-            if not search.pool.is_lp:
+            if not search.pool.is_lp and not cache.lacks_start:
                 _solve_wait_and_see_lps(search)
         if proves:
             _report_wait_and_see_bound(search)
@@ -101,9 +112,17 @@ def _solve_expected_value_problem(search: Search) -> None:
     if multiple != 0:
         outside = outside / multiple
 
+    # With integer recourse, no method can do without solves in which x is free.
+    can_do_without = not pool.integer_recourse and is_on("level_method")
+    may_give_up = can_do_without and _has_dense_first_stage(problem, len(box.lower))
+    seconds = _DENSE_LP_SECONDS if may_give_up else math.inf
     began = pool.clock.now
-    solution = _solve_relaxation(pool, problem.within(*box).with_leading_cost(outside))
+    solution = _solve_relaxation(pool, problem.within(*box).with_leading_cost(outside), seconds)
     cache.lp_seconds = pool.clock.now - began
+    if may_give_up and not solution.complete:
+        _do_without_free_lps(search)
+        cache.expected_value_problem = problem
+        return
 
     guess = _solve_a_sample(search)
     if guess is None:
@@ -118,6 +137,25 @@ def _solve_expected_value_problem(search: Search) -> None:
         cache.expected_value_bound = solution.bound
 
 
+def _has_dense_first_stage(problem: Program, x_count: int) -> bool:
+    entries = np.count_nonzero(problem.matrix.indices < x_count)
+    return bool(x_count > 0 and entries >= _DENSE_COLUMN_ENTRIES * x_count)
+
+
+def _do_without_free_lps(search: Search) -> None:
+    """Start from the point nearest to 0, and with the cuts that take no LP."""
+    cache = search.cache
+    box = search.pool.first_stage.box
+    floors = search.pool.run(CostFloors())
+    scenarios = np.flatnonzero(np.isfinite(floors[:, -1]))
+    if len(scenarios) > 0:
+        slopes = floors[scenarios, :-1]
+        _add_optimality_cuts(search, scenarios, floors[scenarios, -1], 0 * slopes, slopes)
+    cache.cost_floors = floors
+    cache.start = np.clip(0.0, box.lower, box.upper)
+    cache.lacks_start = True
+
+
 def _solve_a_sample(search: Search) -> Floats | None:
     """Return the LP solution of a sample's extensive form, if the scenarios are many and tiny."""
     pool = search.pool
@@ -130,9 +168,10 @@ def _solve_a_sample(search: Search) -> Floats | None:
     return _solve_relaxation(pool, form.program).values
 
 
-def _solve_relaxation(pool: Pool, program: Program) -> Solution:
+def _solve_relaxation(pool: Pool, program: Program, seconds: float = math.inf) -> Solution:
     """Solve the LP relaxation of `program` with HiGHS, whichever solver has the MILPs."""
-    return pool.call(lambda: pool.executor.context.highs.attempt(program.relaxed(), Request()))
+    request = Request(seconds=seconds)
+    return pool.call(lambda: pool.executor.context.highs.attempt(program.relaxed(), request))
 
 
 def _report_expected_value_bound(search: Search) -> None:

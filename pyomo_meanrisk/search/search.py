@@ -62,6 +62,11 @@ class SearchCache:
     start: Floats = field(default_factory=lambda: np.zeros(0))
     #: For each scenario, a lower bound on its cost at any decision, from its LP with x free.
     cost_lower_bounds: Floats | None = None
+    #: If an LP with x free has proved too dear: for each scenario, the slopes and the constant of a
+    #: cut that takes no LP.
+    cost_floors: Floats | None = None
+    #: Whether `start` is still arbitrary, for want of that LP.
+    lacks_start: bool = False
     #: The latest proposals from any method or heuristic.
     proposals: Proposals | None = None
     #: Whether rounding the first proposals has given no feasible decision.

@@ -9,6 +9,7 @@ feasibility cuts, which the master takes in before it proposes the next.
   `milp_master` and `table_master`.
 - `separator` decides at which points the scenario LPs are solved, and how many of them.
 - `trust_region` solves the LP relaxation at the root.
+- `level` finds its starting point where the scenarios are large.
 - `branching` chooses the variable to branch on.
 
 The cuts and the code that solves the scenario LPs are in `pyomo_meanrisk.search.benders`, because

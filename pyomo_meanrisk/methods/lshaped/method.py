@@ -30,6 +30,7 @@ from pyomo_meanrisk.problem.matrix.program import INTEGRALITY
 from pyomo_meanrisk.scheduling.steps import Role, Step, Work
 from pyomo_meanrisk.search.benders.passes import Pass
 from pyomo_meanrisk.search.benders.projection import Projection
+from pyomo_meanrisk.search.objective import Objective
 from pyomo_meanrisk.search.proposals import Proposals
 from pyomo_meanrisk.search.search import Search
 from pyomo_meanrisk.search.tree import Node, Tree
@@ -37,18 +38,22 @@ from pyomo_meanrisk.subproblems.solvers.request import Request
 from pyomo_meanrisk.subproblems.tasks.feasibility import FindFeasibilityCuts
 
 from .branching import Branching, PseudoCosts
+from .level import LevelMethod
 from .lp_master import LpMaster
-from .master import Master, MasterSolution, NoBoundFromCuts
+from .master import ConvexMaster, Master, MasterSolution, NoBoundFromCuts
 from .milp_master import MilpMaster
 from .separator import Separator
 from .table_master import TableMaster
-from .trust_region import LARGEST_RADIUS, TrustRegion
+from .trust_region import LARGEST_RADIUS, REGION_PART, TrustRegion
 
 NAME = "lshaped"
 
 #: Before branching, the LP relaxation is solved to this relative gap. The last digits would cost
 #: passes at points that are no decisions.
 _ROOT_GAP = 1e-3
+#: The level method solves its sample to these relative gaps, and a pass follows each. The first
+#: gives a fair decision and bound early. The sample's optimum is off by about the last gap anyway.
+_SAMPLE_GAPS = (0.4, 0.03)
 #: After a look for an incumbent, the next waits for this many times the nodes so far. Evaluations
 #: are expensive, and so they take an ever smaller part of the time.
 _HEURISTIC_WAIT_FACTOR = 3
@@ -139,6 +144,11 @@ class _LShaped:
         """The LP for the nearest point that meets the first-stage rows and the feasibility cuts."""
         return Projection(self._pool, self._cuts)
 
+    @cached_property
+    def _relaxation(self) -> ConvexMaster:
+        """The master on which the LP relaxation is solved at the root."""
+        return self._master.relaxation()
+
     def run(self) -> Work:
         """Search the tree, until no open node can improve on the incumbent."""
         tree = self._tree
@@ -155,52 +165,104 @@ class _LShaped:
 
     def _initialize_root(self, root: Node[Branching]) -> Work:
         """Generate the first cuts from a good starting point, by solving the LP relaxation."""
+        cache = self._search.cache
         incumbent = self._progress.best
         if incumbent is not None and not self._first_stage.integer.any():
             self._anchor = incumbent.x
         else:
-            self._anchor = self._search.cache.start
+            self._anchor = cache.start
 
         if not self._master.needs_root_relaxation:
             self._separator.make_pass(self._first_stage.snap(self._anchor))
             return
 
-        # The trust region needs a center at which every scenario LP has an optimum. Feasibility
-        # cuts push the starting point until it is one.
+        has_saved_region = self._search.saved_state.resumed(REGION_PART) is not None
+        if cache.lacks_start and not has_saved_region:
+            first_pass, spread = yield from self._find_start(root)
+        else:
+            first_pass = yield from self._pass_with_recourse(root)
+            spread = None
+        if first_pass is not None:
+            yield from self._solve_relaxation(root, first_pass, spread)
+
+    def _find_start(
+        self, root: Node[Branching]
+    ) -> Generator[None, None, tuple[Pass | None, Floats | None]]:
+        """Get near the optimum on a sample, in place of the expected-value problem's LP.
+
+        Returns a pass at the point found, and how uncertain each of its variables is.
+        """
+        cache = self._search.cache
+        clock = self._pool.clock
+        began = clock.now
+        self._bound_root_at(root, self._anchor)
+        last_pass = yield from self._pass_with_recourse(root)
+        if last_pass is None:
+            return None, None
+
+        level_method = LevelMethod(self._search, last_pass.x)
+        for gap in _SAMPLE_GAPS:
+            for _ in level_method.minimize(gap):
+                # The LP that was given up would take longer than cuts take to replace it.
+                cache.lp_seconds = max(cache.lp_seconds, clock.now - began)
+                yield None
+            self._anchor = level_method.best
+            last_pass = (yield from self._pass_with_recourse(root)) or last_pass
+            self._bound_root_at(root, last_pass.x)
+        cache.start = last_pass.x
+        cache.lacks_start = False
+        return last_pass, level_method.spread
+
+    def _bound_root_at(self, root: Node[Branching], x: Floats) -> None:
+        """Give the relaxed master the cuts that are highest at `x`, and take its bound."""
+        if np.isfinite(self._cuts.at(x).values).all() and _has_convex_part(self._search.objective):
+            self._relaxation.take_cuts_at(x)
+            self._raise_root_bound(root, self._relaxation.solve(root.box).bound)
+
+    def _pass_with_recourse(self, root: Node[Branching]) -> Generator[None, None, Pass | None]:
+        """Return a pass near the anchor in which every scenario LP has an optimum, or None.
+
+        The trust region needs such a center. Feasibility cuts push the anchor until it is one.
+        """
         while True:
             x = self._projection.solve(root.box, self._anchor).values
             if x is None or self._separator.has_finished_pass_at(x):
-                return
-            first_pass = self._separator.make_pass(x)
-            if first_pass.exact:
-                break
-            self._anchor = _nearest_point_with_recourse(first_pass, default=x)
+                return None
+            result = self._separator.make_pass(x)
+            if result.exact:
+                return result
+            self._anchor = _nearest_point_with_recourse(result, default=x)
             yield None
-        yield from self._solve_relaxation(root, first_pass)
 
-    def _solve_relaxation(self, root: Node[Branching], first_pass: Pass) -> Work:
+    def _raise_root_bound(self, root: Node[Branching], bound: float) -> None:
+        """Note a bound on the convex part of the objective, if that bounds the objective too."""
+        # Leaving out a probability can only lower the objective. A quantile may be negative.
+        if not self._search.objective.formula.quantiles:
+            self._tree.raise_bound(root, bound)
+
+    def _solve_relaxation(
+        self, root: Node[Branching], first_pass: Pass, spread: Floats | None
+    ) -> Work:
         """Minimize the convex part of the objective over the LP relaxation, in a trust region.
 
         Any jumps are left out. Cuts do not depend on the measure, so they serve the jumps later.
+        `spread` says how uncertain each variable of the starting point is, if that is known.
         """
         objective = self._search.objective
-        formula = objective.formula
-        has_convex_part = bool(formula.mean or formula.hinges)
-        if not objective.is_convex and not has_convex_part:
+        if not _has_convex_part(objective):
             return
 
         trust_region = TrustRegion(
             self._search,
-            master=self._master.relaxation(),
+            master=self._relaxation,
             separator=self._separator,
             first_pass=replace(first_pass),  # A copy, because the trust region writes to it.
+            spread=spread,
         )
         relaxation_is_exact = objective.is_convex and not self._first_stage.integer.any()
         gap = 0.0 if relaxation_is_exact else _ROOT_GAP
         for bound in trust_region.minimize(gap):
-            # Leaving out a probability can only lower the objective. A quantile may be negative.
-            if not formula.quantiles:
-                self._tree.raise_bound(root, bound)
+            self._raise_root_bound(root, bound)
             yield None
 
         self._anchor = trust_region.best.x
@@ -345,6 +407,11 @@ class _LShaped:
         program = self._search.extensive_form().program
         feasibility_problem = program.without_objective().within(decision, decision)
         return self._pool.solve(feasibility_problem, Request()).values is not None
+
+
+def _has_convex_part(objective: Objective) -> bool:
+    """Return whether anything is left to minimize once the jumps are left out."""
+    return objective.is_convex or bool(objective.formula.mean or objective.formula.hinges)
 
 
 def _nearest_point_with_recourse(failed_pass: Pass, default: Floats) -> Floats:

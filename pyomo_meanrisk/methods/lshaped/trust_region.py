@@ -37,7 +37,7 @@ from .master import ConvexMaster, NoBoundFromCuts
 from .separator import Separator
 
 #: The name under which a checkpoint has the region.
-_PART = "lshaped/trust_region"
+REGION_PART = "lshaped/trust_region"
 
 # The size of the region.
 
@@ -118,10 +118,16 @@ class TrustRegion:
     """Minimizes a convex master's objective, from a complete pass at a feasible starting point.
 
     The values of all passes that it holds, `first_pass` included, are those of the merit function.
+    `spread` says how uncertain each variable of that point is, if that is known.
     """
 
     def __init__(
-        self, search: Search, master: ConvexMaster, separator: Separator, first_pass: Pass
+        self,
+        search: Search,
+        master: ConvexMaster,
+        separator: Separator,
+        first_pass: Pass,
+        spread: Floats | None = None,
     ) -> None:
         self._search = search
         self._clock = search.pool.clock
@@ -131,7 +137,7 @@ class TrustRegion:
         #: The objective, plus a penalty for broken caps once `minimize` has set one.
         self._merit = master.objective
 
-        saved = search.saved_state.resumed(_PART)
+        saved = search.saved_state.resumed(REGION_PART)
         if saved is not None:
             # The saved cuts have answered that pass without an LP, so its time says nothing.
             first_pass.seconds = max(first_pass.seconds, float(saved["pass_seconds"]))
@@ -141,7 +147,7 @@ class TrustRegion:
         #: The pass at the center of the region, which may have solved only a sample.
         self._center = first_pass
         #: Half the width of the region, by variable.
-        self._radius = _initial_radius(first_pass.x, self._box)
+        self._radius = _initial_radius(first_pass.x, self._box, spread)
         #: The null steps since the last serious step or contraction.
         self._null_step_count = 0
 
@@ -156,7 +162,7 @@ class TrustRegion:
 
         if saved is not None:
             self._resume(saved)
-        search.saved_state.keep(_PART, self._saved_form)
+        search.saved_state.keep(REGION_PART, self._saved_form)
 
     def minimize(self, gap: float) -> Iterator[float]:
         """Solve the relaxation to the relative `gap`, and yield a proven bound after each step.
@@ -350,12 +356,15 @@ class TrustRegion:
             held.estimated_value = held.value
 
 
-def _initial_radius(x: Floats, box: Box) -> Floats:
+def _initial_radius(x: Floats, box: Box, spread: Floats | None) -> Floats:
     """Return each variable's first radius: a share of its size at `x`, or of its range if less.
 
     A variable that is small or zero counts with the mean size of the nonzero ones, so it can move.
+    A known `spread` of the variables says that better.
     """
     sizes = np.abs(x)
+    if spread is not None and (spread > 0)[box.lower < box.upper].all():
+        return np.maximum(_INITIAL_RADIUS_SHARE * sizes, spread)
     usual_size = float(sizes[sizes > 0].mean()) if sizes.any() else 1.0
     sizes = np.maximum(sizes, usual_size)
     return _INITIAL_RADIUS_SHARE * np.minimum(sizes, box.upper - box.lower)

@@ -157,6 +157,15 @@ class Passes:
         result.estimated_value = _estimate_value(result, old_bounds, objective)
         return result
 
+    def solve_some(self, x: Floats, objective: Objective, chosen: Flags) -> bool:
+        """Solve the LPs of the `chosen` scenarios at `x`, and store their cuts.
+
+        Returns whether all of them have an optimum.
+        """
+        # No cut can fall short of a cost of −inf, so the other scenarios need no LP.
+        costs = np.where(chosen, math.inf, -math.inf)
+        return self.make(x, objective, math.inf, math.inf, False, costs).exact
+
     def _record_batch(
         self, batch: LpResults, result: Pass, new_cuts: "_NewCuts", failed: Flags
     ) -> None:

@@ -25,8 +25,8 @@ is one `SolveRecourseLps` task. A pass goes through the files of this package as
 2. In each later round, `planning` chooses the scenarios to solve. It joins tiny ones into
    *blocks*, which are solved as one LP, and deals the blocks out in *batches*, each for one thread.
 3. `family_solver` solves a batch. `second_stage` computes the LPs' numbers, and `thread_lps` loads
-   them into the thread's HiGHS instance. Where it pays, `bunching` applies one optimal basis to
-   many scenarios, which then need no LP.
+   them into the thread's HiGHS instance, a large one without its `singleton_rows`. Where it pays,
+   `bunching` applies one optimal basis to many scenarios, which then need no LP.
 4. If x̂ violates one of the `first_stage_rows`, that row is the feasibility cut. For an infeasible
    LP, `feasibility_cuts` finds one.
 5. The round's new dual solutions bound the other scenarios, and enter the dual pool. All that the

@@ -28,6 +28,7 @@ from .feasibility_cuts import feasibility_cut
 from .first_stage_rows import first_stage_rows
 from .lp_results import FeasibilityCut, FeasibleRecourse, LpResults, OptimalityCuts
 from .second_stage import RecourseBounds, SecondStage, is_within
+from .singleton_rows import SingletonRows
 from .thread_lps import ThreadLps
 
 #: The weight of the latest observation in a moving average, which thus reflects about five.
@@ -76,6 +77,10 @@ class FamilySolver:
         self._clock = lps.highs.clock
         self.stage = SecondStage(family, len(first_stage.integer))
         self._first_stage_rows = first_stage_rows(family, self.stage.x_count)
+        #: The rows that become bounds, if any do. Each scenario must then be a block by itself.
+        self.singletons: SingletonRows | None = None
+        if may_share and is_on("singleton_rows"):
+            self.singletons = SingletonRows.if_worthwhile(self.stage)
         #: The last optimal basis of each block, by the block's key.
         self._bases: dict[int | None, Any] = {}
         #: A moving average of the seconds per LP that went into LPs without a solution.
@@ -139,7 +144,9 @@ class FamilySolver:
 
             lp_began = self._clock.now
             basis = self._bases.get(block.key)
-            solution = self._lps.solve(self.stage, block.scenarios, bounds.select(span), basis)
+            solution = self._lps.solve(
+                self.stage, block.scenarios, bounds.select(span), basis, self.singletons
+            )
             if solution.values is None:
                 wasted = self._clock.now - lp_began
                 self._wasted_seconds = _moving_average(self._wasted_seconds, wasted)
@@ -155,7 +162,7 @@ class FamilySolver:
             primal_values.append(solution.values)
             # An LP without variables never reaches the solver, and its duals are 0.
             if width > 0:
-                dual_values.append(self._lps.lp.duals())
+                dual_values.append(self._lps.duals())
             else:
                 dual_values.append(np.zeros(size * height))
             if block.key is not None:

@@ -80,6 +80,8 @@ class Planner:
         lp_size = stage.matrix.nnz + height + width + 1
         #: The number of scenarios in a block.
         self._block_size = max(min(_BLOCK_LP_SIZE // lp_size, count // _MIN_BLOCKS), 1)
+        if solver.singletons is not None:
+            self._block_size = 1
         self._block_starts = np.arange(0, count, self._block_size)
         #: By block, the rounds since it was last solved.
         self._ages = np.ones(len(self._block_starts))
@@ -88,6 +90,7 @@ class Planner:
 
         self._may_bunch = (
             solver.dual_pool is not None
+            and solver.singletons is None
             and height <= MAX_BUNCHING_ROWS
             and count >= _MIN_BUNCHING_SCENARIOS
             and is_on("bunching")

@@ -95,6 +95,8 @@ class SecondStage:
         # table of those that vary.
         varying = parts["entries"]
         is_in_t = column[varying.at] < x_count
+        #: For each entry of W, whether it differs between scenarios.
+        self.varies_in_w = np.isin(w_entries, varying.at)
         #: The rows of the entries of T that vary.
         self.t_rows = row[varying.at[is_in_t]]
         #: The columns of the entries of T that vary.

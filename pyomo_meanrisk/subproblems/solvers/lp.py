@@ -36,7 +36,7 @@ class Lp:
     caller has in mind. Solves then claim nothing, until the next `load`.
     """
 
-    def __init__(self, solver: Highs, program: Program | None = None, **options: Any) -> None:
+    def __init__(self, solver: Highs, program: Program | None = None, /, **options: Any) -> None:
         self._solver = solver
         # Untyped, because highspy's stubs lack some of its methods.
         self._highs: Any = new_instance({"threads": solver.threads, **options})

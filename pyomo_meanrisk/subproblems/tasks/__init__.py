@@ -23,4 +23,5 @@ Without a solver:
 
 - `gather`: the scenarios' programs, or their average, in the pool's scaled units.
 - `mean_scenario`: the mean scenario, in the user's units and names.
+- `cost_floors`: the optimality cuts that take no LP.
 """
