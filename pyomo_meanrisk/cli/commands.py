@@ -18,6 +18,8 @@ from pyomo_meanrisk._launch import leads
 from pyomo_meanrisk.measures import MEASURES, Measure
 from pyomo_meanrisk.results.result import Result
 from pyomo_meanrisk.solving.api import evaluate, solve
+from pyomo_meanrisk.solving.hedging_run import solve_with_spokes
+from pyomo_meanrisk.solving.options import Options
 from pyomo_meanrisk.subproblems.parallel.ranks import agreed
 from pyomo_meanrisk.subproblems.parallel.signals import catching_signals
 
@@ -53,7 +55,10 @@ def _solve(call: Invocation) -> ExitStatus:
     """Find the best decision."""
     measure = _measure(call)
     with call.solving() as (problem, options):
-        result = solve(problem, measure, **options)
+        if call.spokes and options["method"] == "hedging":
+            result = solve_with_spokes(problem, measure, Options.of(options), call.spokes)
+        else:
+            result = solve(problem, measure, **options)
     call.deliver(
         result, partial(analysis.plot_history, result), partial(analysis.plot_distributions, result)
     )

@@ -18,6 +18,7 @@ from pyomo_meanrisk._common import IMPORTED_AT, InputError, ScenarioError, logge
 from pyomo_meanrisk._launch import leads, under_mpi
 
 from .exit_status import ExitStatus
+from .generic_cylinders import as_own_command_line
 from .parser import build_parser
 
 #: The seconds of starting up that the time limit does not count, so that a short limit still
@@ -36,10 +37,12 @@ def main(argv: Sequence[str] | None = None, began: float = math.inf) -> int:
     try:
         is_leader = leads()
         with contextlib.nullcontext() if is_leader else _silenced():
-            arguments, rest = build_parser().parse_known_args(argv)
+            own_argv = as_own_command_line(argv)
+            arguments, rest = build_parser().parse_known_args(own_argv)
+            arguments.is_generic = own_argv != argv
             from .commands import perform  # Imported late, since it loads NumPy.
 
-            return perform(arguments, argv, rest, began)
+            return perform(arguments, own_argv, rest, began)
     except (InputError, ScenarioError) as error:
         if is_leader:
             _print_error(error)

@@ -19,7 +19,7 @@ from pyomo_meanrisk.results.table import Report
 from pyomo_meanrisk.solving.options import Options, options_with_flags
 from pyomo_meanrisk.subproblems.parallel.ranks import agreed
 
-from . import sources
+from . import generic_cylinders, sources
 from .display import showing_progress
 from .modules import Loaded
 from .outputs import Outputs, Plot
@@ -32,7 +32,7 @@ class Invocation:
     """One call of a command, on one process or on many.
 
     Creating the object checks the options and the output paths, so that a mistake in those shows
-    before the problem is read.
+    before the problem is read. Only flags of mpi-sppy's have to wait for the module's own.
 
     `arguments` are the parsed flags, `argv` is the whole command line, and `rest` has its words
     that the command does not know, which may be a Python module's own flags. The time limit counts
@@ -55,6 +55,16 @@ class Invocation:
             solution_base=self.value_of("solution_base_name"),
             is_quiet=arguments.quiet,
         )
+        #: The spokes that mpi-sppy's flags name.
+        self.spokes: tuple[str, ...] = ()
+        if generic_cylinders.needs_translation(arguments, rest):
+            self._rest = generic_cylinders.without_mpisppy_flags(rest)
+            module_flags = agreed(lambda: self.loaded).flags
+            self.spokes = generic_cylinders.translate(arguments, rest, module_flags)
+        if arguments.command == "solve" and arguments.risk is None:
+            raise InputError(
+                "the following arguments are required: --risk (see pyomo-meanrisk solve --help)"
+            )
         Options.of(self._given_options())  # This checks them.
         agreed(lambda: self._outputs.check(arguments.scenarios, self.value_of("checkpoint")))
 

@@ -27,6 +27,8 @@ class Loaded(NamedTuple):
     rho_setter: Callable[..., Any] | None = None
     #: Names further scenarios, for the fresh samples of confidence limits.
     names_creator: Callable[..., Any] | None = None
+    #: The flags that the module has declared.
+    flags: frozenset[str] = frozenset()
 
 
 def load_module(
@@ -41,7 +43,7 @@ def load_module(
         from mpisppy.utils.config import Config
     config = Config()
     _declare_flags(module, config, arguments, rest)
-    _parse_flags(config, source, argv, rest)
+    flags = _parse_flags(config, source, argv, rest)
     _set_count_from_branching_factors(config)
     # This comes before the module sees the count, since any of its functions may list that many
     # scenarios.
@@ -62,6 +64,7 @@ def load_module(
         problem=Problem(CreatorSource(module.scenario_creator, names, keywords)),
         rho_setter=getattr(module, "_rho_setter", None),
         names_creator=module.scenario_names_creator,
+        flags=flags,
     )
 
 
@@ -86,8 +89,11 @@ def _declare_flags(
     config.add_branching_factors()
 
 
-def _parse_flags(config: Any, source: str, argv: list[str], rest: list[str]) -> None:
-    """Read the module's flags into `config`. A flag that the command has too goes to both."""
+def _parse_flags(config: Any, source: str, argv: list[str], rest: list[str]) -> frozenset[str]:
+    """Read the module's flags into `config`, and return all that it has declared.
+
+    A flag that the command has too goes to both.
+    """
     parser = Parser(prog="pyomo-meanrisk", conflict_handler="resolve", add_help=False)
     config.initialize_argparse(parser)
     usage_words = parser.format_usage().split()
@@ -114,6 +120,7 @@ def _parse_flags(config: Any, source: str, argv: list[str], rest: list[str]) -> 
     except ValueError as error:
         message_on_one_line = " ".join(str(error).split())
         raise InputError(message_on_one_line) from None
+    return frozenset(flag for action in parser._actions for flag in action.option_strings)
 
 
 def _has_flag(flag: str, words: list[str]) -> bool:

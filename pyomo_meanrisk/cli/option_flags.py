@@ -47,7 +47,7 @@ def _value_keywords(flag: Flag) -> dict[str, Any]:
     """Return the keywords that tell argparse how to read a flag's value."""
     if flag.value_type is bool:
         return {"action": "store_true"}
-    readers: dict[type, Callable[[str], Any]] = {Limit: parse_limit, dict: _parse_assignments}
+    readers: dict[type, Callable[[str], Any]] = {Limit: parse_limit, dict: parse_assignments}
     return {
         "action": "append" if flag.is_repeatable else "store",
         "type": readers.get(flag.value_type, flag.value_type),
@@ -56,7 +56,7 @@ def _value_keywords(flag: Flag) -> dict[str, Any]:
     }
 
 
-def _parse_assignments(text: str) -> dict[str, Any]:
+def parse_assignments(text: str) -> dict[str, Any]:
     """Return the values in a text such as ``"threads=2 presolve=off"``, by name."""
     values = {}
     for item in text.split():

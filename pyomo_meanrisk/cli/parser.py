@@ -18,6 +18,11 @@ _SOURCE_HELP = (
     "convention, whose own flags (such as --num-scens) may follow; or an SMPS stem, file or folder"
 )
 _DECISION_HELP = "a saved result, a JSON, CSV or .npy file, or values"
+_GENERIC_CYLINDERS_HELP = (
+    "The flags of mpi-sppy's generic_cylinders work too, with or without the word solve: "
+    "--module-name, --lagrangian, --xhatshuffle, --xhatxbar, --EF, --max-solver-threads, and "
+    "--cvar with --cvar-weight, --cvar-alpha and --cvar-mean-weight."
+)
 #: The commands that take ``--decision``. A saved result there can also give them their measure.
 _COMMANDS_WITH_DECISION = ("evaluate", "compare", "confidence")
 
@@ -74,6 +79,7 @@ def _add_solve(commands: Any) -> None:
         picture="the bounds and the cost distribution",
         has_result=True,
     )
+    parser.epilog = _GENERIC_CYLINDERS_HELP
     hedging = parser.add_argument_group("hedging, under mpiexec with a multiple of 3 ranks")
     add_option_flags(hedging, "solve", section="hedging")
 
@@ -170,6 +176,8 @@ def _add_measure_flags(parser: Parser, command: str) -> None:
     group = parser.add_argument_group("measure")
     if command in _COMMANDS_WITH_DECISION:
         group.add_argument("--risk", choices=MEASURES, help="default: that of the saved result")
+    elif command == "solve":
+        group.add_argument("--risk", choices=MEASURES, help="required, unless --cvar is given")
     else:
         group.add_argument("--risk", choices=MEASURES, required=True)
     if command != "frontier":  # A frontier varies the weight itself.

@@ -93,11 +93,15 @@ def _noise_in_gap(size: float) -> float:
 class Progress:
     """Keeps the best decision and bound, and halts the `clock` once they are within `gap`."""
 
-    def __init__(self, objective: Objective, clock: Clock, gap: float) -> None:
+    def __init__(
+        self, objective: Objective, clock: Clock, gap: float, abs_gap: float = 0.0
+    ) -> None:
         #: What is minimized.
         self.objective = objective
         #: The relative gap at which the search ends.
         self.gap = gap
+        #: The absolute gap at which it ends too, in the user's units.
+        self.abs_gap = abs_gap
         #: The best decision that has been offered.
         self.best: Evaluation | None = None
         #: The least objective value of a feasible decision. It is below that of `best` if such a
@@ -125,6 +129,10 @@ class Progress:
         #: Holds the name of the step that the current thread works for.
         self._thread = threading.local()
 
+    def afresh(self, objective: Objective) -> "Progress":
+        """Return a progress with the same clock and gaps, which knows no decision and no bound."""
+        return Progress(objective, self._clock, self.gap, self.abs_gap)
+
     # The state of the search.
 
     @property
@@ -144,7 +152,7 @@ class Progress:
         reference = self.incumbent if math.isfinite(self.incumbent) else self.bound
         if not math.isfinite(reference):
             return NOISE
-        return max(self.gap * abs(reference), NOISE)
+        return max(self.gap * abs(reference), self._scaled_abs_gap, NOISE)
 
     @property
     def relative_gap(self) -> float:
@@ -163,7 +171,13 @@ class Progress:
 
     def prunes(self, bound: float) -> bool:
         """Return whether decisions with this lower bound cannot beat the incumbent by the gap."""
-        return bound >= self.incumbent or relative_gap(self.incumbent, bound) <= self.gap
+        if bound >= self.incumbent or self.incumbent - bound <= self._scaled_abs_gap:
+            return True
+        return relative_gap(self.incumbent, bound) <= self.gap
+
+    @property
+    def _scaled_abs_gap(self) -> float:
+        return self.abs_gap / abs(self.objective.unit)
 
     # Which step gets the credit.
 

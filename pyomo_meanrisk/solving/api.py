@@ -25,6 +25,7 @@ def solve(
     limits: Iterable[Limit] = (),
     bound: str = "risk-adjusted",
     gap: float = 1e-4,
+    abs_gap: float = 0.0,
     time_limit: float | None = None,
     node_limit: int | None = None,
     workers: int | None = None,
@@ -37,6 +38,7 @@ def solve(
     default_rho: float | None = None,
     rho_setter: Callable[..., Any] | None = None,
     max_iterations: int | None = None,
+    max_stalled_iterations: int | None = None,
     deterministic: bool = False,
     checkpoint: PathLike | None = None,
 ) -> Result:
@@ -61,6 +63,8 @@ def solve(
     gap : float
         The relative gap between the objective and the bound at which to stop. It is a share of
         the objective.
+    abs_gap : float
+        The absolute gap at which to stop, even if the relative gap is not reached.
     time_limit : float, optional
         The time limit in seconds.
     node_limit : int, optional
@@ -89,6 +93,8 @@ def solve(
         mpi-sppy's convention.
     max_iterations : int, optional
         The most iterations of progressive hedging; by default, until the gap stalls.
+    max_stalled_iterations : int, optional
+        The most iterations of hedging in a row with no better bound or decision.
     deterministic : bool
         Give the same result every time, on one worker. The decision, bound and node count repeat
         on the same machine, unless the time limit ends the run. It needs HiGHS and a single

@@ -4,7 +4,8 @@ The method itself is in `methods.hedging`. It runs as mpi-sppy's *wheel* of *cyl
 iterates, one spoke for lower bounds and one for incumbents, each on its own MPI ranks. In every
 other method the first rank leads and the others serve it, so a solve here has three phases:
 
-1. The first rank leads: it loads the scenarios, and checks that hedging can start.
+1. The first rank leads: it loads the scenarios, resumes from a checkpoint, finds a cheap bound and
+   decision, and checks that hedging can start.
 2. Every rank runs its own cylinder.
 3. The first rank leads again: it reviews the answer and makes the result.
 
@@ -13,57 +14,93 @@ Where hedging cannot start or gives no sound answer, dual decomposition takes ov
 
 import importlib.util
 import math
-from contextlib import suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING
 
-from pyomo_meanrisk._common import InputError, some_of
+from pyomo_meanrisk._common import BOUNDS, InputError, some_of
+from pyomo_meanrisk._switches import is_on
+from pyomo_meanrisk.heuristics.initialization import initialize
+from pyomo_meanrisk.heuristics.rounding import rounding
 from pyomo_meanrisk.measures import Formula, Measure, formula_of
 from pyomo_meanrisk.postsolve import review
 from pyomo_meanrisk.postsolve.termination import wrap_up
+from pyomo_meanrisk.problem.problem import Problem
 from pyomo_meanrisk.results.result import Result
 from pyomo_meanrisk.search.search import Search
 from pyomo_meanrisk.subproblems.parallel.clock import Stopped
 from pyomo_meanrisk.subproblems.tasks.single_scenarios import FindFaultyScenarios
 
+from .options import Options
 from .restarts import restart_or_end
-from .run import Run
+from .run import Run, running
 
 if TYPE_CHECKING:
     from pyomo_meanrisk.methods.hedging import WheelSetting
 
-#: The hub and the two spokes. Each needs the same number of ranks.
-_CYLINDERS = 3
+#: The spokes of a wheel, by the names of their counterparts in mpi-sppy.
+_USUAL_SPOKES = ("lagrangian", "xhatshuffle")
+_ALL_SPOKES = (*_USUAL_SPOKES, "xhatxbar")
 
 
-def solve_by_hedging(run: Run, measure: Measure) -> Result:
+def solve_by_hedging(run: Run, measure: Measure, spokes: Sequence[str] = _USUAL_SPOKES) -> Result:
     """Solve by progressive hedging. Every rank makes this call, and gets the same result."""
     check_hedgeable(measure)
-    _check_ranks(run)
+    _check_ranks(run, spokes)
     search: Search | None = None  # Only the leading rank gets one.
+    # The checkpoint and the log outlast a phase.
+    saving = ExitStack()
+    reporting = ExitStack()
 
     def prepare() -> Result | None:
         """Begin the search. Return a result if the problem is settled without the wheel."""
         nonlocal search
+        run.open_checkpoint()
         search = run.begin(formula_of(measure))
+        saving.enter_context(run.saving(search))
+        reporting.enter_context(run.reporting(search))
         with suppress(Stopped):
-            if _can_hedge(search):
-                run.offer_start(search)
+            run.resume(search)
+            if _start_search(run, search):
                 return None
-        return run.solve(search, measure, "dual")
+        reporting.close()
+        with saving:
+            return run.solve(search, measure, "dual")
 
     def finish() -> Result:
         assert search is not None
-        return _result_after_wheel(run, search, measure)
+        reporting.close()
+        with saving:
+            return _result_after_wheel(run, search, measure)
 
-    early_result = run.lead_to_result(measure, prepare)
-    if early_result is not None:
-        return early_result
-    if search is None:
-        _spin_wheel(run, measure, search=None)
-    else:
-        with run.reporting(search), search.progress.crediting("hedging"):
-            _spin_wheel(run, measure, search)
-    return run.with_post_solve(run.lead(finish))
+    with saving, reporting:
+        early_result = run.lead_to_result(measure, prepare)
+        if early_result is not None:
+            return early_result
+        _spin_wheel(run, measure, spokes, search)
+        return run.with_post_solve(run.lead(finish))
+
+
+def solve_with_spokes(
+    problem: Problem, measure: Measure, options: Options, named_spokes: Sequence[str]
+) -> Result:
+    """Solve by progressive hedging, on as many ranks as mpi-sppy needs for the `named_spokes`.
+
+    The usual spokes are preferred wherever the ranks allow, since they give both a bound and
+    decisions.
+    """
+    with running(problem, options) as run:
+        ranks = 1 if run.comm is None else run.comm.size
+        for spokes in (_USUAL_SPOKES, named_spokes, _ALL_SPOKES):
+            if _ranks_fit(ranks, spokes, len(run.source.names)):
+                return solve_by_hedging(run, measure, spokes)
+        return solve_by_hedging(run, measure)  # It refuses these ranks.
+
+
+def _ranks_fit(ranks: int, spokes: Sequence[str], scenario_count: int) -> bool:
+    """Return whether all cylinders can have equally many ranks, and each rank a scenario."""
+    cylinders = 1 + len(spokes)
+    return ranks % cylinders == 0 and ranks <= cylinders * scenario_count
 
 
 def check_hedgeable(measure: Measure) -> None:
@@ -94,6 +131,22 @@ def setting_of(run: Run, measure: Measure) -> "WheelSetting":
     )
 
 
+def _start_search(run: Run, search: Search) -> bool:
+    """Find the cheap bound and decision that every method gets. Return whether a wheel is next."""
+    if search.pool.first_stage.box.empty:
+        return False
+    run.offer_start(search)
+    # A user who asks for one of the weaker bounds wants to see that bound as it is.
+    initialize(search, proves=search.bound == BOUNDS[0])
+    if is_on("rounding"):
+        with search.progress.timing("rounding", search.pool.capacity):
+            for wait in rounding(search):
+                if wait is not None:
+                    break  # It waits for new proposals, which only the wheel will make.
+    run.clock.check()
+    return _can_hedge(search)
+
+
 def _can_hedge(search: Search) -> bool:
     """Return whether every scenario has an optimum of its own, from which hedging starts.
 
@@ -101,9 +154,7 @@ def _can_hedge(search: Search) -> bool:
     method.
     """
     pool = search.pool
-    if pool.first_stage.box.empty:
-        return False
-    if pool.run(FindFaultyScenarios("infeasible")):
+    if search.progress.best is None and pool.run(FindFaultyScenarios("infeasible")):
         search.progress.update_dual_bound(math.inf, search.method)
         return False
     unbounded = pool.names(pool.run(FindFaultyScenarios("unbounded")))
@@ -116,31 +167,40 @@ def _can_hedge(search: Search) -> bool:
     return True
 
 
-def _spin_wheel(run: Run, measure: Measure, search: Search | None) -> None:
+def _spin_wheel(run: Run, measure: Measure, spokes: Sequence[str], search: Search | None) -> None:
     """Run this rank's cylinder. On the leading rank, `search` gets the bounds and the incumbent."""
     from pyomo_meanrisk.methods import hedging  # Loads mpi-sppy, which nothing else needs.
 
     options = run.options
     max_iterations = options.max_iterations or options.node_limit
-    watcher = None if search is None else hedging.Watcher(search, max_iterations)
     setting = setting_of(run, measure)
     setting.clock = run.clock.fork()
-    setting.managed = True
-    setting.watch = watcher
+    setting.mailbox = hedging.Mailbox(run.comm)
+    setting.start = run.comm.bcast(None if search is None else hedging.start_from(search))
+    setting.sends_bundle = options.checkpoint is not None
     hub = hedging.hub_dict(
         setting,
         max_iterations=max_iterations,
         default_rho=options.default_rho,
         rho_setter=options.rho_setter,
     )
-    outcome = hedging.spin(setting, hub, run.comm)
+    if search is None:
+        hedging.spin(setting, hub, spokes, run.comm)
+    else:
+        setting.watcher = hedging.Watcher(
+            search,
+            setting.mailbox,
+            spoke_ranks=range(1, 1 + len(spokes)),
+            max_iterations=max_iterations,
+            max_stalled_iterations=options.max_stalled_iterations,
+        )
+        with search.progress.crediting(hedging.NAME):
+            hedging.spin(setting, hub, spokes, run.comm)
 
     # A signal may have reached only some of the ranks.
     interrupted_by_rank = run.comm.allgather(run.clock.reason == "interrupted")
     if any(interrupted_by_rank):
         run.clock.interrupt()
-    if watcher is not None:
-        watcher.conclude(outcome)
 
 
 def _result_after_wheel(run: Run, search: Search, measure: Measure) -> Result:
@@ -166,9 +226,10 @@ def _result_after_wheel(run: Run, search: Search, measure: Measure) -> Result:
     return run.solve(search, measure, "dual")
 
 
-def _check_ranks(run: Run) -> None:
+def _check_ranks(run: Run, spokes: Sequence[str]) -> None:
     """Refuse a run without MPI, or with ranks that cannot be divided among the cylinders."""
-    command = f"mpiexec -n {_CYLINDERS} pyomo-meanrisk solve ... --method hedging"
+    cylinders = 1 + len(spokes)
+    command = f"mpiexec -n {cylinders} pyomo-meanrisk solve ... --method hedging"
     if importlib.util.find_spec("mpi4py") is None:
         raise InputError(
             'The hedging method needs MPI. Run pip install ".[mpich]", or ".[mpi]" for your own, '
@@ -176,10 +237,9 @@ def _check_ranks(run: Run) -> None:
         )
     ranks = 1 if run.comm is None else run.comm.size
     scenarios = len(run.source.names)
-    most_ranks = _CYLINDERS * scenarios  # Each rank of a cylinder needs a scenario.
-    if ranks % _CYLINDERS != 0 or ranks > most_ranks:
+    if not _ranks_fit(ranks, spokes, scenarios):
         raise InputError(
             f"The hedging method runs a hub and two spokes, so it needs a multiple of "
-            f"{_CYLINDERS} MPI ranks, at most {most_ranks} for {scenarios} scenarios, "
+            f"{cylinders} MPI ranks, at most {cylinders * scenarios} for {scenarios} scenarios, "
             f"but has {ranks}. Use: {command}"
         )

@@ -101,6 +101,11 @@ def check_gap(name: str, value: Any) -> float:
     return gap
 
 
+def check_absolute_gap(name: str, value: Any) -> float:
+    """Return an absolute gap as a float that is not negative."""
+    return _nonnegative_number(name, value)
+
+
 def check_time_limit(name: str, value: Any) -> float | None:
     """Return a time limit in seconds, or None if it is infinite."""
     if value == math.inf:

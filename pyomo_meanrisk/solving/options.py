@@ -24,6 +24,7 @@ from .option_types import (
     ALL_COMMANDS,
     Flag,
     Option,
+    check_absolute_gap,
     check_count,
     check_gap,
     check_limits,
@@ -65,6 +66,13 @@ class Options:
         check=check_gap,
         flag=Flag("--gap", float, "G", synonyms=("--rel-gap",), remark="for a frontier, 1e-6"),
         pyomo_name="rel_gap",
+    ).as_field()
+    abs_gap: float = Option(
+        default=0.0,
+        help="The absolute gap at which to stop, even if the relative gap is not reached.",
+        check=check_absolute_gap,
+        flag=Flag("--abs-gap", float, "G"),
+        commands=("solve",),
     ).as_field()
     time_limit: float | None = Option(
         default=None,
@@ -139,6 +147,14 @@ class Options:
         help="The most iterations of progressive hedging; by default, until the gap stalls.",
         check=optional(check_count),
         flag=Flag("--max-iterations", int, "N", section="hedging"),
+        commands=("solve",),
+        only_for_method="hedging",
+    ).as_field()
+    max_stalled_iterations: int | None = Option(
+        default=None,
+        help="The most iterations of hedging in a row with no better bound or decision.",
+        check=optional(check_count),
+        flag=Flag("--max-stalled-iters", int, "N", section="hedging"),
         commands=("solve",),
         only_for_method="hedging",
     ).as_field()

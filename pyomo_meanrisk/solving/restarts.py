@@ -13,7 +13,6 @@ from typing import Protocol
 from pyomo_meanrisk.postsolve import review
 from pyomo_meanrisk.postsolve.termination import POST_SOLVE, conclude
 from pyomo_meanrisk.search.objective import Objective
-from pyomo_meanrisk.search.progress import Progress
 from pyomo_meanrisk.search.search import Search, SearchCache
 from pyomo_meanrisk.subproblems.parallel.clock import Stopped
 from pyomo_meanrisk.subproblems.pool import Pool
@@ -96,13 +95,13 @@ def _restart(run: ReloadableRun, search: Search, precautions: Precautions) -> bo
     if old_progress.best is not None:
         decision = old_progress.best.x * search.pool.units.first_stage
     # The old answer must not stand, even if the loading is cut short.
-    search.progress = Progress(old_progress.objective, clock, old_progress.gap)
+    search.progress = old_progress.afresh(old_progress.objective)
     run.unload(precautions)
 
     is_loaded = False
     with suppress(Stopped), clock.grace(_RESTART_GRACE_SECONDS):
         objective = Objective.of(run.pool, *old_progress.objective.stated)
-        search.restart(run.pool, run.cache, Progress(objective, clock, old_progress.gap))
+        search.restart(run.pool, run.cache, old_progress.afresh(objective))
         is_loaded = True
         if decision is not None:
             with search.progress.crediting(POST_SOLVE):

@@ -241,7 +241,7 @@ class Run:
             limits = self.limits
         objective = Objective.of(self.pool, formula, with_outside_cost, limits)
         self.clock.resume()  # An earlier search has halted the clock on reaching its gap.
-        progress = Progress(objective, self.clock, self.options.gap)
+        progress = Progress(objective, self.clock, self.options.gap, self.options.abs_gap)
         return Search(
             self.pool,
             self.cache,
@@ -282,6 +282,7 @@ class Run:
         search.bound = BOUNDS[0]
         search.node_limit = None
         search.progress.gap = min(search.progress.gap, _LIMIT_EXPLANATION_GAP)
+        search.progress.abs_gap = 0.0
         search.offer_best_known()
         status = search_until_answer_holds(self, search, partial(run_method, method="auto"))
         return search, status
@@ -292,8 +293,9 @@ class Run:
             return
         decision = self.source.first_stage.decision(self.options.start)
         verdict = offer(search, decision, self.limits)
-        if verdict.fault:
-            search.notes.append(f"The start was not used: {verdict.fault}")
+        note = f"The start was not used: {verdict.fault}"
+        if verdict.fault and note not in search.notes:
+            search.notes.append(note)
 
     def evaluate(self, measure: Measure, decision: Any, explains: bool = True) -> Result:
         """Evaluate one decision, which is a mapping by variable name or a result.

@@ -7,6 +7,7 @@ import sys
 import time
 from contextlib import nullcontext
 
+import facility
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -23,6 +24,9 @@ from random_problems import RandomProblem, check
 
 import pyomo_meanrisk as mr
 from pyomo_meanrisk.cylinders import Cylinders
+from pyomo_meanrisk.methods.dual.dual_function import DualFunction
+from pyomo_meanrisk.methods.hedging.cylinder_search import CylinderSearch
+from pyomo_meanrisk.methods.hedging.hub import RiskAdjustment
 from pyomo_meanrisk.methods.hedging.stock_cylinders import check_wheel
 from pyomo_meanrisk.problem.problem import source_of
 from pyomo_meanrisk.solving.options import Options
@@ -30,6 +34,7 @@ from pyomo_meanrisk.solving.run import running
 from pyomo_meanrisk.subproblems.parallel import ranks
 from pyomo_meanrisk.subproblems.solvers.highs import Highs
 from pyomo_meanrisk.subproblems.solvers.request import Solution
+from pyomo_meanrisk.subproblems.tasks.proximal import SolveProximal
 from pyomo_meanrisk.subproblems.tasks.scenario_lps import SolveScenarioLps
 
 WORLD = MPI.COMM_WORLD
@@ -389,6 +394,76 @@ def ranks_divide_a_cpu_quota():
         patch.setattr(os, "sched_getaffinity", lambda _: set(range(64)))
         patch.setattr(ranks, "cpu_quotas", lambda: {"job": 13, f"task{WORLD.rank}": 3 + WORLD.rank})
         assert WORLD.allgather(ranks.cores_of_rank(WORLD)) == [3, 4, 4]
+
+
+def the_hub_steers_by_a_limit():
+    """The hub's own average goes to the optimum under the limit."""
+    limits = [mr.Limit(mr.WorstCase(1, mean_weight=0), at_most=-57_000)]
+    best = mr.solve(farm(3), mr.Expectation(), "extensive", limits=limits, comm=MPI.COMM_SELF)
+    averages = []
+    enditer = RiskAdjustment.enditer
+
+    def note_average(self):
+        model = next(iter(self.opt.local_scenarios.values()))._mpisppy_model
+        averages.append([model.xbars["ROOT", k].value for k in range(3)])
+        enditer(self)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(RiskAdjustment, "enditer", note_average)
+        # Without word from the spokes, the hub makes all its iterations.
+        patch.setattr(CylinderSearch, "send", lambda self, findings: None)
+        mr.solve(farm(3), mr.Expectation(), "hedging", limits=limits, max_iterations=150, gap=0)
+    if WORLD.rank == 0:
+        assert np.allclose(averages[-1], list(best.first_stage.values()), atol=5), (
+            averages,
+            best.first_stage,
+        )
+
+
+def spokes_reach_the_search_during_the_hubs_first_iteration():
+    def solve_nothing(self, context):
+        while True:
+            context.clock.check()
+            time.sleep(0.01)
+
+    optimum = alone(farm(3), SEMI).objective
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(SolveProximal, "run", solve_nothing)
+        start = alone(farm(3), SEMI)
+        result = mr.solve(farm(3), SEMI, "hedging", gap=1e-3, start=start)
+        # Here the spokes have to improve on both the first bound and the rounded decision.
+        names = facility.scenario_names_creator(3)
+        integer = mr.Problem.from_scenario_creator(facility.scenario_creator, names)
+        improved = mr.solve(integer, SEMI, "hedging", gap=0.15)
+    assert (result.status, result.nodes) == (improved.status, improved.nodes) == ("optimal", 0)
+    assert improved.objective >= mr.evaluate(integer, SEMI, improved).objective - 1e-3
+    assert_encloses(result.bound, optimum, result.objective)
+
+
+def a_wheel_ends_when_nothing_has_improved():
+    result = mr.solve(farm(3), SEMI, "hedging", bound="expectation", max_stalled_iterations=3)
+    assert result.status == "stalled"
+    assert result.nodes >= 3
+
+
+def a_resumed_spoke_starts_from_the_saved_multipliers():
+    path = WORLD.bcast(os.path.abspath("wheel.ckpt"))
+    first = mr.solve(farm(3), SEMI, "hedging", gap=1e-2, checkpoint=path)
+    bounds = []
+    evaluate = DualFunction.evaluate
+
+    def note_bound(self, *arguments, **keywords):
+        value = evaluate(self, *arguments, **keywords)
+        bounds.append(self.search.objective.to_user(value.bound))
+        return value
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(DualFunction, "evaluate", note_bound)
+        second = mr.solve(farm(3), SEMI, "hedging", gap=1e-5, checkpoint=path)
+    assert second.status == "optimal"
+    if WORLD.rank == 1:
+        # At zero multipliers, the bound is the wait-and-see value of −115,406.
+        assert bounds[0] > first.bound - 2000 > -110_000, (bounds, first)
 
 
 def no_free_threshold():

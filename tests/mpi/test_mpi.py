@@ -44,6 +44,12 @@ def _rho_setter(m):
             "stock_cylinders_are_refused_where_wrong,ranks_divide_a_cpu_quota,"
             "stock_cylinders_that_are_kept_give_true_bounds",
         ),
+        (
+            3,
+            "the_hub_steers_by_a_limit,spokes_reach_the_search_during_the_hubs_first_iteration,"
+            "a_wheel_ends_when_nothing_has_improved,"
+            "a_resumed_spoke_starts_from_the_saved_multipliers",
+        ),
         (3, "hedging_on_random_problems,solves_without_a_bound 0 10"),
     ],
 )

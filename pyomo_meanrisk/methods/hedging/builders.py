@@ -18,8 +18,9 @@ from pyomo_meanrisk.subproblems.solvers.interfaces import interface_for
 
 from .hub import MeanRiskHub, MeanRiskPH, RiskAdjustment
 from .lagrangian_spoke import MeanRiskLagrangian
+from .matrix_ph import MatrixPH
 from .setting import SETTING_KEY, WheelSetting
-from .xhat_spoke import MeanRiskXhat
+from .xhat_spoke import AverageXhat, MeanRiskXhat
 
 #: Stands for no limit on the iterations, since mpi-sppy wants a number.
 _UNLIMITED_ITERATIONS = 10**9
@@ -54,8 +55,8 @@ def hub_dict(
         "PHIterLimit": max_iterations or _UNLIMITED_ITERATIONS,
         "defaultPHrho": default_rho or _PLACEHOLDER_RHO,
         "choose_rho": default_rho is None,
-        # HiGHS solves no MIQP.
-        "linearize_proximal_terms": True,
+        # HiGHS solves no MIQP. The subproblems of `MatrixPH` have a linearization of their own.
+        "linearize_proximal_terms": not setting.managed,
         "proximal_linearization_tolerance": (narrowest_range / _LINEARIZATION_PARTS) ** 2,
     }
     opt_kwargs |= {
@@ -64,13 +65,15 @@ def hub_dict(
         "extensions": MultiExtension,
         "extension_kwargs": {"ext_classes": [RiskAdjustment, *extensions]},
     }
+    if rho_setter is not None:  # It looks for the variables of the user's own models.
+        opt_kwargs["scenario_creator"] = setting.scenario_creator
 
     # mpi-sppy's gap has another denominator than ours, so it ends only a user's own wheel.
     hub_options = {} if setting.managed else {"rel_gap": setting.gap}
     return {
         "hub_class": MeanRiskHub,
         "hub_kwargs": {"options": hub_options},
-        "opt_class": MeanRiskPH,
+        "opt_class": MatrixPH if setting.managed else MeanRiskPH,
         "opt_kwargs": opt_kwargs,
     }
 
@@ -93,6 +96,11 @@ def xhat_dict(setting: WheelSetting) -> dict[str, Any]:
     }
 
 
+def average_xhat_dict(setting: WheelSetting) -> dict[str, Any]:
+    """Return the dictionary of a second spoke for incumbents, which tries the hub's average."""
+    return xhat_dict(setting) | {"spoke_class": AverageXhat}
+
+
 def _common_opt_kwargs(setting: WheelSetting) -> dict[str, Any]:
     """Return the arguments that the ``opt_class`` of every cylinder takes."""
     # Pyomo's `highs` interface prints a line on every solve with linearized terms.
@@ -107,8 +115,9 @@ def _common_opt_kwargs(setting: WheelSetting) -> dict[str, Any]:
         "verbose": False,
         "display_progress": False,
     }
+    creator = setting.first_stage_creator if setting.managed else setting.scenario_creator
     return {
         "options": options,
         "all_scenario_names": list(setting.source.names),
-        "scenario_creator": setting.scenario_creator,
+        "scenario_creator": creator,
     }

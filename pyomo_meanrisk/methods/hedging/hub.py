@@ -5,15 +5,11 @@ scenarios separately, with multipliers W and a proximal term of weight rho that 
 stages toward the average. mpi-sppy does that part, in its *hub*. The hub sends its iterates to the
 *spokes*, which run on other MPI ranks and send back bounds.
 
-A convex risk measure is no expectation, but it is the maximum of Σ q_j f_j(x) over a set of
-risk-adjusted probabilities q. So the optimum is a saddle point. Here we depart from the published
-method: scenario j minimizes (q_j / p_j) f_j, and after each iteration q takes a projected ascent
-step. That needs no threshold variable in the first stage.
+A risk measure is no expectation, so here we depart from the published method: each scenario's cost
+gets a weight, which `scenario_weights` moves after every iteration.
 
-The measure is a multiple of the mean plus some *hinges*: terms that charge for cost above the mean
-or in a tail. Each hinge is a maximum of linear functions of the costs, and its *risk weights* h
-choose one of those. So q is that multiple of p, plus the slopes that each hinge has at its h. The
-ascent step moves h, and projects it back onto the hinge's set of admissible weights.
+This module solves the subproblems as Pyomo models, which a user's extensions may read and change.
+`matrix_ph` solves them for `solve`.
 
 The hub only steers. Its scenario objectives are surrogates, so it reports no bound and no incumbent
 of its own, and a solve that finds no solution leaves the scenario's last one in place.
@@ -30,21 +26,16 @@ from mpisppy.extensions.extension import Extension
 from mpisppy.opt.ph import PH
 
 from pyomo_meanrisk._common import Floats, ScenarioError
-from pyomo_meanrisk.measures import Formula
 from pyomo_meanrisk.problem.pyomo import components
 from pyomo_meanrisk.problem.pyomo.excess import reweigh
-from pyomo_meanrisk.search.proposals import scales_of, spread
+from pyomo_meanrisk.search.proposals import scales_of
 from pyomo_meanrisk.subproblems.solvers.highs import SMALL_MILP
 from pyomo_meanrisk.subproblems.solvers.interfaces import dialect_of
 
 from .mpi_windows import making_mpi_progress
+from .scenario_weights import ScenarioWeights
 from .setting import SETTING_KEY, WheelSetting
 
-#: The least value of q_j / p_j. A scenario whose cost had no weight would report an arbitrary cost.
-_MIN_SLOPE = 1e-3
-#: A cost that is one standard deviation off moves its risk weight by this fraction of the hinge's
-#: scale times its probability. So a weight crosses its range in a few iterations, and not in one.
-_ASCENT_STEP = 0.3
 #: The time limit of one HiGHS solve. The hub hears signals only between solves.
 _MAX_SOLVE_SECONDS = 3.0
 #: With n first-stage variables,  rho_i = spread(cost) / (this · n · spread(x_i)²).  The proximal
@@ -53,7 +44,7 @@ _RHO_DIVISOR = 4
 
 
 class MeanRiskHub(PHHub):
-    """mpi-sppy's hub, which also ends at the time limit, or when `setting.watch` asks it to."""
+    """mpi-sppy's hub, which also ends at the time limit, or when `setting.watcher` asks it to."""
 
     def main(self) -> None:
         """Run progressive hedging, while answering the spokes' reads."""
@@ -69,14 +60,37 @@ class MeanRiskHub(PHHub):
         """Return whether the hub and its spokes should end. All its ranks get the same answer."""
         setting: WheelSetting = self.opt.options[SETTING_KEY]
         should_end = super().is_converged(screen_trace)
-        if setting.watch is not None and self.cylinder_rank == 0:
-            iteration = self.current_iteration()
-            should_end |= setting.watch(self.BestOuterBound, self.BestInnerBound, iteration)
+        if setting.watcher is not None:
+            should_end |= setting.watcher.ends_after(self.current_iteration())
         return bool(self.allreduce_or(should_end or setting.clock.stopped))
 
 
 class MeanRiskPH(PH):
     """mpi-sppy's progressive hedging, kept from breaking Σ p W = 0 and from claiming a bound."""
+
+    @property
+    def setting(self) -> WheelSetting:
+        """The problem and the options."""
+        return self.options[SETTING_KEY]
+
+    def prepare_subproblems(self) -> None:
+        """Give each model's cost a slope, and add the other terms of the objective to it."""
+        targets = self.setting.formula.targets
+        #: For each of this rank's scenarios, the Pyomo block that holds its cost and its slope.
+        self._blocks = [reweigh(model, targets) for model in self.local_scenarios.values()]
+        self._add_outside_cost()
+        _give_all_variables_values(self)
+
+    def set_slopes(self, slopes: Floats) -> None:
+        """Set the coefficient of each scenario's cost."""
+        for j, block in zip(self.setting.local_indices(self), self._blocks, strict=True):
+            block.slope.value = float(slopes[j])
+
+    def scenario_costs(self) -> Floats:
+        """Return the cost of every scenario at its latest solution, from all ranks of the hub."""
+        sign = self.setting.source.first_stage.sign
+        local_costs = [sign * pyo.value(block.outcome) for block in self._blocks]
+        return np.concatenate(self.mpicomm.allgather(local_costs))
 
     def Update_W(self, verbose: bool) -> None:
         """Update the multipliers, after averaging each variable's rho over the scenarios.
@@ -98,24 +112,36 @@ class MeanRiskPH(PH):
 
     def solve_one(self, solver_options: Any, k: str, s: Any, **keywords: Any) -> float:
         """Solve the model `s` of the scenario named `k`, and return the seconds that it took."""
-        setting: WheelSetting = self.options[SETTING_KEY]
         options = self._options_for_one_solve(solver_options)
         seconds = 0.0
-        if not setting.clock.stopped:
+        if not self.setting.clock.stopped:
             # A solve that finds nothing is neither an error nor worth a message.
             keywords |= {"gripe": False, "need_solution": False}
             try:
                 seconds = super().solve_one(options, k, s, **keywords)
             except Exception as error:
                 raise ScenarioError(f"The solver failed on scenario {k!r}: {error}") from error
-        # The model's last values will do as a solution, and its objective bounds nothing.
-        s._mpisppy_data.solution_available = True
-        s._mpisppy_data.outer_bound = -math.inf if self.is_minimizing else math.inf
+        self.claim_no_bound(s)
         return seconds
+
+    def claim_no_bound(self, model: Any) -> None:
+        """Tell mpi-sppy that a model's values will do as a solution, but bound nothing."""
+        model._mpisppy_data.solution_available = True
+        model._mpisppy_data.outer_bound = -math.inf if self.is_minimizing else math.inf
+
+    def _add_outside_cost(self) -> None:
+        """Add the first-stage cost that is outside the measure to every scenario's objective."""
+        source = self.setting.source
+        if source.outside_cost is None:
+            return
+        coefficients = source.first_stage.sign * source.outside_cost[0]
+        for name, model in self.local_scenarios.items():
+            first_stage = model._mpisppy_node_list[0].nonant_vardata_list
+            self.saved_objectives[name].expr += components.linear(coefficients, first_stage)
 
     def _options_for_one_solve(self, mpisppy_options: Any) -> dict[str, Any]:
         """Return the solver's options: our defaults, then mpi-sppy's, and last the user's."""
-        setting: WheelSetting = self.options[SETTING_KEY]
+        setting = self.setting
         solver_name = self.options["solver_name"]
         options: dict[str, Any] = {}
         if setting.solver == "highs":
@@ -130,89 +156,32 @@ class MeanRiskPH(PH):
 
 
 class RiskAdjustment(Extension):
-    """The extension of progressive hedging that ascends in the risk weights, and chooses rho."""
+    """The extension of progressive hedging that moves the scenarios' weights, and chooses rho."""
 
     def __init__(self, ph: Any) -> None:
         super().__init__(ph)
-        self._setting: WheelSetting = ph.options[SETTING_KEY]
-        source = self._setting.source
-        formula = self._setting.formula
-        self._p = source.probabilities
-        #: 1 where the models minimize a cost, and −1 where they maximize a profit.
-        self._sign = source.first_stage.sign
-        #: The terms that q stands for. An excess over a fixed target separates by scenario, and
-        #: goes into the models as it is.
-        self._weighted_terms = Formula(formula.mean, formula.coupled)
-        #: For each hinge of those terms, one weight per scenario.
-        self._risk_weights = [
-            hinge.project(np.zeros_like(self._p), self._p) for hinge in formula.coupled
-        ]
-        #: The scenario costs of the last iteration.
-        self._previous_costs: Floats | None = None
-        #: For each of this rank's scenarios, the Pyomo block that holds its cost and its slope.
-        self._blocks = [reweigh(model, formula.targets) for model in ph.local_scenarios.values()]
-
-        self._add_outside_cost(ph)
-        _give_all_variables_values(ph)
-        self._set_slopes()
+        setting: WheelSetting = ph.options[SETTING_KEY]
+        self._setting = setting
+        self._p = setting.source.probabilities
+        sign = setting.source.first_stage.sign
+        self._weights = ScenarioWeights(setting.formula, setting.limits, sign, self._p)
+        ph.prepare_subproblems()
+        ph.set_slopes(self._weights.slopes())
 
     def post_iter0(self) -> None:
         """Choose rho and take the first ascent step, once every scenario has been solved alone."""
-        costs = self._gather_costs()
+        costs = self.opt.scenario_costs()
         if self.opt.options["choose_rho"]:
             self._choose_rho(costs)
         self._ascend(costs)
 
     def enditer(self) -> None:
         """Take an ascent step after an iteration of progressive hedging."""
-        self._ascend(self._gather_costs())
-
-    def _add_outside_cost(self, ph: Any) -> None:
-        """Add the first-stage cost that is outside the measure to every scenario's objective."""
-        outside_cost = self._setting.source.outside_cost
-        if outside_cost is None:
-            return
-        coefficients = self._sign * outside_cost[0]
-        for name, model in ph.local_scenarios.items():
-            first_stage = model._mpisppy_node_list[0].nonant_vardata_list
-            ph.saved_objectives[name].expr += components.linear(coefficients, first_stage)
-
-    def _gather_costs(self) -> Floats:
-        """Return the cost of every scenario at its latest solution, from all ranks of the hub."""
-        local_costs = [self._sign * pyo.value(block.outcome) for block in self._blocks]
-        return np.concatenate(self.opt.mpicomm.allgather(local_costs))
+        self._ascend(self.opt.scenario_costs())
 
     def _ascend(self, costs: Floats) -> None:
-        """Move risk weight toward the scenarios whose `costs` are above the mean.
-
-        With the costs f of this iteration, f' of the last, and the standard deviation σ of f::
-
-            g = 2 f − f'
-            h ← project(h + _ASCENT_STEP · scale · p · (g − E g) / σ)
-        """
-        p = self._p
-        # An optimistic gradient step, which damps the circling of plain descent and ascent.
-        extrapolated = costs
-        if self._previous_costs is not None:
-            extrapolated = 2 * costs - self._previous_costs
-        self._previous_costs = costs
-
-        _, deviations = spread(costs[:, None], p)
-        standard_deviation = float(deviations[0]) or 1.0
-        direction = (extrapolated - p @ extrapolated) / standard_deviation
-        self._risk_weights = [
-            hinge.project(weights + _ASCENT_STEP * hinge.scale * p * direction, p)
-            for hinge, weights in zip(self._weighted_terms.hinges, self._risk_weights, strict=True)
-        ]
-        self._set_slopes()
-
-    def _set_slopes(self) -> None:
-        """Set the coefficient of each local scenario's cost to q_j / p_j."""
-        p = self._p
-        q, _ = self._weighted_terms.minorant(self._risk_weights, p)
-        for j, block in zip(self._setting.local_indices(self.opt), self._blocks, strict=True):
-            slope = float(q[j] / p[j]) if p[j] > 0 else 0.0
-            block.slope.value = max(slope, _MIN_SLOPE)
+        self._weights.ascend(costs)
+        self.opt.set_slopes(self._weights.slopes())
 
     def _choose_rho(self, costs: Floats) -> None:
         """Set rho so that the penalty for a usual disagreement is a part of the costs' spread."""

@@ -5,17 +5,22 @@ cylinders itself, and passes them only a dictionary of options. So all that our 
 one `WheelSetting`, which is stored in that dictionary.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
+from mpisppy.utils.sputils import attach_root_node
 
 from pyomo_meanrisk.measures import Formula, Limit
 from pyomo_meanrisk.problem.source import Source
 from pyomo_meanrisk.subproblems.parallel.clock import Clock
 from pyomo_meanrisk.subproblems.precautions import Precautions
+
+from .messages import Findings, Mailbox
+from .watcher import Watcher
 
 #: The key under which a `WheelSetting` travels in mpi-sppy's options.
 SETTING_KEY = "meanrisk"
@@ -45,13 +50,21 @@ class WheelSetting:
     precautions: Precautions = field(default_factory=Precautions)
     #: The clock whose deadline ends the wheel.
     clock: Clock = field(default_factory=Clock)
-    #: Whether the wheel is run by `solve`, which judges the gap and reports the solution itself.
-    managed: bool = False
-    #: Called on the hub's first rank with the bound, the incumbent's objective and the iteration.
-    #: Returns True to end the wheel.
-    watch: Callable[[float, float, int], bool] | None = None
+    #: Connects the spokes to the first rank's search. A user's own wheel has none.
+    mailbox: Mailbox | None = None
+    #: Keeps that search up to date, and ends the wheel. Only the first rank has one.
+    watcher: Watcher | None = None
+    #: What the spokes start from.
+    start: Findings = field(default_factory=Findings)
+    #: Whether the Lagrangian spoke sends the state of its bundle method, for a checkpoint.
+    sends_bundle: bool = False
     #: By scenario name, the second-stage variables of the models that this rank has built.
     recourse_variables: dict[str, list[Any]] = field(default_factory=dict)
+
+    @property
+    def managed(self) -> bool:
+        """Whether `solve` runs the wheel, and so judges the gap and reports the solution itself."""
+        return self.mailbox is not None
 
     @cached_property
     def index_of(self) -> dict[str, int]:
@@ -79,4 +92,16 @@ class WheelSetting:
                 variable.bounds = (float(lower), float(upper))
                 # mpi-sppy needs a value even for a variable that this scenario does not use.
                 variable.set_value(float(np.clip(0, lower, upper)), skip_validation=True)
+        return model
+
+    def first_stage_creator(self, name: str) -> Any:
+        """Build a model of the first stage alone, for a cylinder that only keeps values in it."""
+        first_stage = self.source.first_stage
+        values = np.clip(0, *first_stage.box).tolist()
+        model = pyo.ConcreteModel(name)
+        model.x = pyo.Var(range(len(values)), initialize=dict(enumerate(values)))
+        sense = pyo.minimize if first_stage.sign > 0 else pyo.maximize
+        model.objective = pyo.Objective(expr=0.0, sense=sense)
+        attach_root_node(model, 0.0, [model.x])
+        model._mpisppy_probability = float(self.source.probabilities[self.index_of[name]])
         return model

@@ -16,35 +16,23 @@ from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from mpisppy.cylinders.spoke import InnerBoundNonantSpoke
 
-from pyomo_meanrisk._common import Floats
+from pyomo_meanrisk._common import Floats, run_to_end
 from pyomo_meanrisk.heuristics import registry
 from pyomo_meanrisk.heuristics.initialization import initialize
 from pyomo_meanrisk.scheduling.scheduler import Scheduler
-from pyomo_meanrisk.search.proposals import Proposals, propose
+from pyomo_meanrisk.search.proposals import Proposals, propose, spread
 from pyomo_meanrisk.search.search import Search
 from pyomo_meanrisk.subproblems.parallel.clock import Stopped
 from pyomo_meanrisk.subproblems.recourse_values import SecondStageValues
 
+from .cylinder_search import IDLE_SECONDS, CylinderSearch
+from .messages import Findings, Incumbent
 from .mpi_windows import SpokeWithSerialWindows, making_mpi_progress
-from .spoke_search import IDLE_SECONDS, SpokeSearch
-
-
-class Incumbent(NamedTuple):
-    """A feasible decision with its costs, in the user's sign, units and order of scenarios."""
-
-    #: The first stage.
-    x: Floats
-    #: The mean-risk objective at the outcomes in `upper`.
-    objective: float
-    #: For each scenario, the proven bound on its optimal outcome.
-    lower: Floats
-    #: For each scenario, the outcome of the best recourse that was found.
-    upper: Floats
 
 
 class MeanRiskXhat(SpokeWithSerialWindows, InnerBoundNonantSpoke):
@@ -68,16 +56,16 @@ class MeanRiskXhat(SpokeWithSerialWindows, InnerBoundNonantSpoke):
         bound = super().finalize()
         if self._scheduler is not None:
             self._scheduler.close()
-        is_run_by_user = not self._spoke_search.setting.managed  # And not by `solve`.
+        is_run_by_user = not self._cylinder_search.setting.managed  # And not by `solve`.
         if self.incumbent is not None and is_run_by_user:
             self._load_recourse(self.incumbent.x)
-        self._spoke_search.executor.close()
+        self._cylinder_search.executor.close()
         return bound
 
     # On every rank
 
     def _set_up(self) -> None:
-        self._spoke_search = SpokeSearch(self)
+        self._cylinder_search = CylinderSearch(self)
         #: The hub's distinct proposals that are still to be evaluated one by one.
         self._single_proposals: deque[Floats] = deque()
         #: How often the hub has sent proposals. It seeds their random order.
@@ -86,13 +74,17 @@ class MeanRiskXhat(SpokeWithSerialWindows, InnerBoundNonantSpoke):
         self._proposals_for_heuristics: Proposals | None = None
         #: Runs the heuristics, from their first turn on.
         self._scheduler: Scheduler | None = None
+        #: The decision that the wheel starts from, until it has been evaluated here.
+        self._start = self._cylinder_search.setting.start.incumbent
+        #: The objective of the last decision that was sent, in the units of this spoke's search.
+        self._value_sent = math.inf
 
     def _run_round(self) -> None:
         """Read the hub's proposals, search for a while, and report a better incumbent."""
         hub_proposals = None
         if self.update_nonants():
-            hub_proposals = self._spoke_search.gather(self.localnonants)
-        incumbent = self._spoke_search.lead(partial(self._improve, hub_proposals=hub_proposals))
+            hub_proposals = self._cylinder_search.gather(self.localnonants)
+        incumbent = self._cylinder_search.lead(partial(self._improve, hub_proposals=hub_proposals))
         if incumbent is not None:
             self._report_incumbent(incumbent)
 
@@ -101,21 +93,20 @@ class MeanRiskXhat(SpokeWithSerialWindows, InnerBoundNonantSpoke):
         self.update_hub_bounds()
         is_needed = self.incumbent is None or not self._gap_is_reached()
         if self.allreduce_or(is_needed):
-            self._spoke_search.stops_with_hub = False
-            self._spoke_search.executor.clock.resume()
+            self._cylinder_search.outlast_hub()
             self._run_round()
 
     def _gap_is_reached(self) -> bool:
         """Return whether the hub's bounds are within the gap. Those it has yet to send are NaN."""
         gap = abs(self.hub_inner_bound - self.hub_outer_bound)
-        allowed = self._spoke_search.setting.gap * abs(self.hub_inner_bound)
+        allowed = self._cylinder_search.setting.gap * abs(self.hub_inner_bound)
         return math.isfinite(gap) and gap <= allowed
 
     def _report_incumbent(self, incumbent: Incumbent) -> None:
         """Put `incumbent` into this rank's models, and send its objective to the hub."""
         self.incumbent = incumbent
-        self._spoke_search.stops_with_hub = True
-        indices = self._spoke_search.setting.local_indices(self.opt)
+        self._cylinder_search.stops_with_hub = True
+        indices = self._cylinder_search.setting.local_indices(self.opt)
         for index, model in zip(indices, self.opt.local_scenarios.values(), strict=True):
             _set_values(model._mpisppy_data.nonant_indices.values(), incumbent.x)
             model._mpisppy_data.inner_bound = incumbent.upper[index]
@@ -123,9 +114,9 @@ class MeanRiskXhat(SpokeWithSerialWindows, InnerBoundNonantSpoke):
 
     def _load_recourse(self, x: Floats) -> None:
         """Put the optimal recourse at `x` into the models, so that mpi-sppy can write it."""
-        setting = self._spoke_search.setting
+        setting = self._cylinder_search.setting
         recourse_of = SecondStageValues(
-            self._spoke_search.executor,
+            self._cylinder_search.executor,
             x,
             kept={},
             solver=setting.solver,
@@ -143,7 +134,8 @@ class MeanRiskXhat(SpokeWithSerialWindows, InnerBoundNonantSpoke):
         clock = search.pool.clock
         began = clock.now
         candidates = self._next_candidates(search, hub_proposals)
-        with suppress(Stopped):
+        with suppress(Stopped), clock.observed_by(partial(self._send_incumbent, search)):
+            self._evaluate_start(search)
             for candidate in candidates:
                 search.evaluate(candidate)
             # The heuristics get half of the time, and all of it while the hub has nothing new.
@@ -151,7 +143,27 @@ class MeanRiskXhat(SpokeWithSerialWindows, InnerBoundNonantSpoke):
             heuristics_remain = self._run_heuristics(search, seconds)
             if not heuristics_remain and not candidates:
                 clock.sleep(IDLE_SECONDS)
+        self._send_incumbent(search)
         return self._new_incumbent(search)
+
+    def _evaluate_start(self, search: Search) -> None:
+        """Solve the scenarios at the starting decision, whose recourse the heuristics need."""
+        if self._start is not None:
+            x = self._start.x / search.pool.units.first_stage
+            self._start = None
+            run_to_end(search.try_decision(x))
+
+    def _send_incumbent(self, search: Search) -> None:
+        """Send a better decision to the first rank's search at once, even during long work."""
+        value = search.progress.incumbent
+        best = search.progress.best
+        if best is None or value >= self._value_sent:
+            return
+        # A running solver may have told the search a value before it has handed in the decision.
+        value_of_best = search.objective.value(best.x, best.upper)
+        if value_of_best < self._value_sent:
+            self._value_sent = value_of_best
+            self._cylinder_search.send(Findings(incumbent=Incumbent.of(search)))
 
     def _next_candidates(self, search: Search, hub_proposals: Floats | None) -> list[Floats]:
         """Return the two candidates from any new proposals, and then one single proposal."""
@@ -181,19 +193,25 @@ class MeanRiskXhat(SpokeWithSerialWindows, InnerBoundNonantSpoke):
 
     def _new_incumbent(self, search: Search) -> Incumbent | None:
         """Return the search's best decision in the user's terms, unless it has been reported."""
+        incumbent = Incumbent.of(search)
+        if incumbent is None or self.incumbent is None:
+            return incumbent
+        return None if incumbent.objective == self.incumbent.objective else incumbent
+
+
+class AverageXhat(MeanRiskXhat):
+    """A second xhat spoke, which evaluates only the hub's average first stage."""
+
+    def _improve(self, search: Search, hub_proposals: Floats | None) -> Incumbent | None:
+        """Evaluate the rounded average of any new proposals, and return any new incumbent."""
         pool = search.pool
-        best = search.progress.best
-        objective = search.objective.to_user(search.progress.incumbent)
-        if best is None or not math.isfinite(objective):
+        if hub_proposals is None:
+            pool.clock.sleep(IDLE_SECONDS)
             return None
-        if self.incumbent is not None and self.incumbent.objective == objective:
-            return None
-        return Incumbent(
-            x=best.x * pool.units.first_stage,
-            objective=objective,
-            lower=pool.units.outcomes(best.lower[pool.merged]),
-            upper=pool.units.outcomes(best.upper[pool.merged]),
-        )
+        average, _ = spread(hub_proposals / pool.units.first_stage, pool.probabilities)
+        search.evaluate(average)
+        self._send_incumbent(search)
+        return self._new_incumbent(search)
 
 
 def _set_values(variables: Iterable[Any], values: Floats) -> None:

@@ -121,6 +121,20 @@ class SolveLagrangian(Task[SubproblemSolutions, SubproblemSolutions]):
         )
 
 
+@dataclass(frozen=True)
+class RelaxRecourse(Task[None, None]):
+    """Say whether the second stage is continuous in all later subproblems of this pool."""
+
+    is_relaxed: bool
+
+    def run(self, context: RankContext) -> None:
+        for solver in context.kept(_make_group_solvers):
+            solver.relax_recourse(self.is_relaxed)
+
+    def join(self, parts: list[None]) -> None:
+        return None
+
+
 class _GroupSolver:
     """Solves the subproblem of one group, and keeps its program and solutions between passes."""
 
@@ -139,6 +153,13 @@ class _GroupSolver:
         self._solutions = deque[Floats](maxlen=_KEPT_SOLUTIONS)
         #: A moving average of the branch-and-bound nodes per solve, in which the last counts half.
         self._mean_nodes = 0.0
+        self._relaxes_recourse = False
+
+    def relax_recourse(self, is_relaxed: bool) -> None:
+        """Say whether the second stage is continuous from now on."""
+        if self._relaxes_recourse and not is_relaxed:
+            self._solutions.clear()  # They are no longer feasible.
+        self._relaxes_recourse = is_relaxed
 
     def solve(
         self, settings: SubproblemSettings, slopes: Floats, multipliers: Floats
@@ -198,6 +219,10 @@ class _GroupSolver:
         program = program.within(*settings.box)
         if settings.relaxed:
             program = program.relaxed()
+        elif self._relaxes_recourse:
+            integer = program.integer.copy()
+            integer[self._x_count : block_angular.starts[-1]] = False
+            program = replace(program, integer=integer)
         return program, scale
 
     def _program_for(self, separable: Formula) -> Program:
