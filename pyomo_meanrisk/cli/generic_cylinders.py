@@ -5,10 +5,12 @@ read once the module has declared its own. Importing this module loads no NumPy,
 """
 
 import argparse
+import sys
 from collections.abc import Collection
 from typing import Any
 
-from pyomo_meanrisk._common import InputError, logger
+from pyomo_meanrisk._common import InputError
+from pyomo_meanrisk._launch import leads
 
 from .mpisppy_advice import advice_on
 from .option_flags import parse_assignments
@@ -128,7 +130,13 @@ def _advise(flag: str) -> None:
         return
     if advice.is_refusal:
         raise InputError(f"mpi-sppy's {flag} is not taken: {advice.text}.")
-    logger.warning("%s is ignored: %s.", flag, advice.text)
+    _say_ignored(flag, advice.text)
+
+
+def _say_ignored(flag: str, reason: str) -> None:
+    """Tell the user once, on one line. Pyomo's log would wrap it."""
+    if leads():
+        print(f"pyomo-meanrisk: {flag} is ignored: {reason}.", file=sys.stderr)
 
 
 def _given_flags(rest: list[str], reserved: Collection[str]) -> dict[str, Any]:
@@ -150,7 +158,7 @@ def _set_measure(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
     if "--cvar" not in given:
         for flag in _CVAR_SETTINGS:
             if flag in given:
-                logger.warning("%s is ignored without --cvar, as in mpi-sppy.", flag)
+                _say_ignored(flag, "as in mpi-sppy, it needs --cvar")
         return
     if arguments.risk not in (None, "cvar"):
         raise InputError(f"--cvar and --risk {arguments.risk} are two measures. Give one of them.")
@@ -180,8 +188,7 @@ def _set_method(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
         # A hub alone would prove nothing.
         for name in hedging_options:
             setattr(arguments, name, None)
-            flag = _HEDGING_OPTIONS[name]
-            logger.warning("%s is ignored: without a spoke, the method is auto.", flag)
+            _say_ignored(_HEDGING_OPTIONS[name], "without a spoke, the method is auto")
 
 
 def _require_method(arguments: argparse.Namespace, method: str, flag: str) -> None:

@@ -75,11 +75,12 @@ def test_every_flag_of_mpisppy_is_taken_or_has_advice(monkeypatch):
     assert without_mpisppy_flags(sorted(flags)) == ["--branching-factors", "--module-name"]
 
 
-def test_flags_that_only_tune_mpisppy_get_a_line_each(caplog):
+def test_flags_that_only_tune_mpisppy_get_a_line_each(capsys):
     flags = ["--scenarios-per-bundle", "3", "--linearize-proximal-terms", "--default-rho", "1"]
-    result = result_of("solve", *flags, *LINE, "--risk", "expectation")
+    result = result_of("solve", *flags, *LINE, "--risk", "expectation", "--quiet")
     assert result["objective"] == pytest.approx(-108390, rel=1e-4)
-    assert [message.split()[0] for message in caplog.messages] == [flags[0], *flags[2:4]]
+    lines = capsys.readouterr().err.splitlines()
+    assert [line.split()[1] for line in lines] == [flags[0], *flags[2:4]]
 
 
 @pytest.mark.parametrize(
