@@ -22,8 +22,8 @@ _COMMON_PARTS = ("problem", "decisions", "cuts")
 def capture(search: Search) -> dict[str, Arrays]:
     """Return the search's state by part, in arrays that the search will not change."""
     units = UserUnits(search)
-    if search.progress.contradicted:
-        # Some solver has erred, so nothing counts as proven. The decision can be evaluated anew.
+    if search.progress.contradicted or search.is_restarting:
+        # The answer is in doubt, so nothing counts as proven. The decision can be evaluated anew.
         best = search.progress.best
         blank = [] if best is None else [Evaluation.blank(best.x, len(search.pool.p))]
         return {"decisions": _decisions(blank, units)}

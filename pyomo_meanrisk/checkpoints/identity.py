@@ -20,7 +20,7 @@ def describe_problem(pool: Pool) -> Arrays:
     """Return what identifies a problem's scenarios, however many ranks hold them."""
     names = pool.first_stage.names
     order = columns_by_name(names)
-    checksums, magnitudes = pool.run(SumUpScenarios(order))
+    checksums, magnitudes = pool.run(SumUpScenarios())
     return {
         "first_stage": np.array([names[column] for column in order], dtype=str),
         "scenario_count": np.array(len(pool.probabilities)),
@@ -56,5 +56,9 @@ def describe_objective(search: Search) -> str:
         order = columns_by_name(search.pool.first_stage.names)
         outside_cost = (coefficients[order].tolist(), float(constant))
     # A user who asks for a weaker Lagrangian bound wants to see that one alone.
-    terms = (stated.formula, [cap.formula for cap in caps], outside_cost, search.bound)
+    return digest((stated.formula, [cap.formula for cap in caps], outside_cost, search.bound))
+
+
+def digest(terms: object) -> str:
+    """Return a short text that is the same only for `terms` that print the same."""
     return hashlib.sha256(repr(terms).encode()).hexdigest()

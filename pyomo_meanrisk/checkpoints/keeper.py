@@ -11,6 +11,7 @@ from dataclasses import asdict, replace
 
 from pyomo_meanrisk._common import InputError, logger
 from pyomo_meanrisk._reading import PathLike
+from pyomo_meanrisk.measures import Formula
 from pyomo_meanrisk.results.files import check_writable
 from pyomo_meanrisk.search.saved_state import Arrays
 from pyomo_meanrisk.search.search import Search
@@ -47,17 +48,20 @@ class Keeper:
         self._writer: threading.Thread | None = None
         self._has_warned = False
 
-    @property
-    def precautions(self) -> Precautions:
-        """How the scenarios are to be loaded: as they were when the file's bounds were proven."""
+    def precautions(self, formula: Formula) -> Precautions:
+        """Return how to load the scenarios: as they were when the file's bounds were proven.
+
+        The objective's unit carries over only if `formula` is the measure that it was chosen for.
+        """
         if self._saved is None:
             return Precautions()
         try:
             saved = self._saved.header["precautions"]
+            has_same_measure = self._saved.header["measure"] == identity.digest(formula)
             return Precautions(
                 huge=float(saved["huge"]),
                 cost_unit=float(saved["cost_unit"]),
-                objective_factor=float(saved["objective_factor"]),
+                objective_factor=float(saved["objective_factor"]) if has_same_measure else 1.0,
                 takes_shortcuts=bool(saved["takes_shortcuts"]),
             )
         except _MALFORMED as error:
@@ -102,14 +106,19 @@ class Keeper:
                 yield
         finally:
             self._wait_for_writer()
-        if self._problem is not None:
+        if self._can_save(search):
             self._write(self._checkpoint_of(search))
+
+    def _can_save(self, search: Search) -> bool:
+        """Return whether the search holds all that the file does and that is still trusted."""
+        has_put_decision_aside = search.is_restarting and search.progress.best is None
+        return self._problem is not None and not has_put_decision_aside
 
     def _save_if_due(self, search: Search) -> None:
         clock = search.pool.clock
         now = clock.elapsed
         is_writing = self._writer is not None and self._writer.is_alive()
-        if self._problem is None or is_writing:
+        if is_writing or not self._can_save(search):
             return
         is_due = now - self._saved_at >= _UNSAVED_SHARE * now
         if not is_due or self._seconds_spent > _MOST_SHARE_OF_TIME * now:
@@ -137,6 +146,7 @@ class Keeper:
         precautions = replace(pool.precautions, cost_unit=pool.units.cost)
         header = {
             "objective": identity.describe_objective(search),
+            "measure": identity.digest(search.objective.stated.formula),
             "precautions": asdict(precautions),
             "seconds": self._earlier_seconds + pool.clock.elapsed,
         }

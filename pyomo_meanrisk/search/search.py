@@ -101,6 +101,8 @@ class Search:
     notes: list[str] = field(default_factory=list)
     #: Scenarios that can happen, and are known to have a ray along which their recourse cost falls.
     unbounded: list[int] = field(default_factory=list)
+    #: Whether the answer has failed its check, and no search under new precautions has replaced it.
+    is_restarting: bool = False
     #: Set by the method that the node limit ends.
     hit_limit: bool = False
     #: What the methods keep in a checkpoint, and what they get from one.

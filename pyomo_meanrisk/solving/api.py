@@ -136,7 +136,7 @@ def solve(
             return solve_by_hedging(run, measure)
 
         def search_for_decision() -> Result:
-            run.open_checkpoint()
+            run.open_checkpoint(formula_of(measure))
             search = run.begin(formula_of(measure))
             with run.saving(search):
                 return run.solve(search, measure)

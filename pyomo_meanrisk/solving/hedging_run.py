@@ -55,7 +55,7 @@ def solve_by_hedging(run: Run, measure: Measure, spokes: Sequence[str] = _USUAL_
     def prepare() -> Result | None:
         """Begin the search. Return a result if the problem is settled without the wheel."""
         nonlocal search
-        run.open_checkpoint()
+        run.open_checkpoint(formula_of(measure))
         search = run.begin(formula_of(measure))
         saving.enter_context(run.saving(search))
         reporting.enter_context(run.reporting(search))

@@ -95,6 +95,7 @@ def _restart(run: ReloadableRun, search: Search, precautions: Precautions) -> bo
     if old_progress.best is not None:
         decision = old_progress.best.x * search.pool.units.first_stage
     # The old answer must not stand, even if the loading is cut short.
+    search.is_restarting = True
     search.progress = old_progress.afresh(old_progress.objective)
     run.unload(precautions)
 
@@ -106,4 +107,5 @@ def _restart(run: ReloadableRun, search: Search, precautions: Precautions) -> bo
         if decision is not None:
             with search.progress.crediting(POST_SOLVE):
                 search.evaluate(decision / run.pool.units.first_stage)
+        search.is_restarting = False
     return is_loaded

@@ -209,11 +209,11 @@ class Run:
 
     # The checkpoint.
 
-    def open_checkpoint(self) -> None:
+    def open_checkpoint(self, formula: Formula) -> None:
         """Read the checkpoint, if the options name one. This comes before loading the scenarios."""
         if self.options.checkpoint is not None:
             self._keeper = Keeper(self.options.checkpoint)
-            self.unload(self._keeper.precautions)
+            self.unload(self._keeper.precautions(formula))
 
     def resume(self, search: Search) -> None:
         """Put the checkpoint's content into a search, unless that has been done in this run."""

@@ -83,6 +83,34 @@ def test_changed_smps_files_are_another_problem(old, new, tmp_path):
     assert_refused(tmp_path / "run.ckpt", "other numbers", problem(stoch.replace(old, new)))
 
 
+def storage(loads=(2, 2, 8, 8), domain=pyo.Reals, price=10, tiny=1e-9):
+    def build(factor):
+        hours = range(len(loads))
+        m = pyo.ConcreteModel()
+        m.size = pyo.Var(domain=domain, bounds=(0, 20))
+        m.base = pyo.Var(hours, bounds=(0, 5))
+        m.peak, m.into, m.out, m.level = (pyo.Var(hours, bounds=(0, None)) for _ in range(4))
+        m.rows = pyo.ConstraintList()
+        for t, load in enumerate(loads):
+            m.rows.add(m.base[t] + m.peak[t] + m.out[t] - m.into[t] == factor * load)
+            m.rows.add(m.level[t] == m.level[(t - 1) % len(loads)] + m.into[t] - m.out[t])
+            m.rows.add(m.level[t] <= m.size)
+        hourly = (m.base[t] + price * m.peak[t] + tiny * m.level[t] for t in hours)
+        m.cost = pyo.Objective(expr=5 * m.size + sum(hourly))
+        return m
+
+    return mr.Problem.from_deterministic(build, [1, 1.1], "size")
+
+
+@pytest.mark.parametrize(
+    "change", [{"loads": (2, 8, 2, 8)}, {"domain": pyo.Integers}, {"tiny": -1e-9}]
+)
+def test_the_same_magnitudes_can_make_another_problem(change, tmp_path):
+    for _ in range(2):
+        mr.solve(storage(), MEASURE, checkpoint=tmp_path / "run.ckpt")
+    assert_refused(tmp_path / "run.ckpt", "another problem", storage(**change))
+
+
 def test_a_model_that_is_built_in_another_order_is_the_same_problem(tmp_path):
     def problem(order):
         def build(need):
@@ -151,7 +179,7 @@ def bound_in(path):
 @pytest.mark.slow
 def test_a_run_that_is_killed_again_and_again_loses_no_bound(tmp_path):
     path = tmp_path / "run.ckpt"
-    words = [*COMMAND, *FACILITY, "--num-scens", "100"]
+    words = [*COMMAND, *FACILITY, "--num-scens", "40"]
     for number in (signal.SIGKILL, signal.SIGKILL, signal.SIGTERM):
         before = bound_in(path)
         process = start(*words, cwd=tmp_path)

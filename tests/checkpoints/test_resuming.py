@@ -3,10 +3,12 @@
 MEANRISK_CHECKPOINT_PROBLEMS=1000 makes the long run.
 """
 
+import dataclasses
 import math
 import os
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from random_limits import LimitedProblem, check_limited
 from random_problems import MEASURES, RandomProblem, check
@@ -34,7 +36,7 @@ def every_checkpoint(problem, measure, method, path, **options):
 
 
 def remember(own_keeper, search, saves):
-    if own_keeper._problem is not None:
+    if own_keeper._can_save(search):
         saves.append(own_keeper._checkpoint_of(search))
 
 
@@ -143,3 +145,42 @@ def test_multipliers_pass_between_other_groups_of_scenarios(farmer, tmp_path, mo
     # Only the multipliers were left in the file, and the first pass at them is nearly optimal.
     bounds = [mark.bound for mark in result.history if math.isfinite(mark.bound)]
     assert next(bound for bound in bounds if bound > bounds[0]) == pytest.approx(optimum, rel=2e-4)
+
+
+@dataclasses.dataclass(frozen=True)
+class AllButUnweighted(mr.Measure):
+    """Its value is so far below the costs that the search restarts in a smaller unit."""
+
+    weight: float = 1.0
+    mean_weight = 1e-9
+
+    def terms(self):
+        return [mr.AboveTarget(100)]
+
+
+def purchase():
+    def build(demand):
+        m = pyo.ConcreteModel()
+        m.now, m.later = pyo.Var(bounds=(0, 5)), pyo.Var(bounds=(0, None))
+        m.meet = pyo.Constraint(expr=m.now + m.later >= demand)
+        m.cost = pyo.Objective(expr=m.now + 2 * m.later)
+        return m
+
+    return mr.Problem.from_deterministic(build, [1, 2, 3], "now")
+
+
+def test_no_save_during_a_restart_loses_the_decision(tmp_path):
+    saves = every_checkpoint(purchase(), AllButUnweighted(), "lshaped", tmp_path / "run.ckpt")
+    factors = [save.header["precautions"]["objective_factor"] for save in saves]
+    assert factors[-1] < factors[0]
+    has_decision = [len(save.parts["decisions"]["x"]) > 0 for save in saves]
+    assert has_decision == sorted(has_decision)
+
+
+def test_another_measure_does_not_inherit_the_objectives_unit(tmp_path):
+    path = tmp_path / "run.ckpt"
+    factors = []
+    for measure in (AllButUnweighted(), mr.Expectation()):
+        mr.solve(purchase(), measure, "lshaped", checkpoint=path)
+        factors.append(file.read(path).header["precautions"]["objective_factor"])
+    assert factors[0] < factors[1] == 1

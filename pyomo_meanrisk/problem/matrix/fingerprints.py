@@ -27,21 +27,16 @@ _HUGE = 1e30
 _BATCH_NUMBERS = 250_000
 
 
-def fingerprints_of(
-    family: Family, first: int, probabilities: Floats, ranks: Integers | None = None
-) -> Floats:
+def fingerprints_of(family: Family, first: int, probabilities: Floats) -> Floats:
     """Return the fingerprint of each scenario of a family that has `first` first-stage columns.
 
-    `probabilities` are those that the scenarios state, and NaN where they state none. `ranks` are
-    the first-stage columns' positions in an order that all builds share, if their own may differ.
+    `probabilities` are those that the scenarios state, and NaN where they state none.
     """
-    if ranks is None:
-        ranks = np.arange(first)
     template = family.template
     numbers_per_scenario = template.size + len(template.row_lower) + 1
     batch_size = max(_BATCH_NUMBERS // numbers_per_scenario, 1)
     batches = np.array_split(np.arange(len(family)), math.ceil(len(family) / batch_size))
-    of_programs = np.concatenate([_of_programs(family, ranks, ks) for ks in batches])
+    of_programs = np.concatenate([_of_programs(family, first, ks) for ks in batches])
     return of_programs + np.nan_to_num(probabilities)
 
 
@@ -63,7 +58,7 @@ def not_repeatable(name: str) -> InputError:
     )
 
 
-def _of_programs(family: Family, ranks: Integers, ks: Integers) -> Floats:
+def _of_programs(family: Family, first: int, ks: Integers) -> Floats:
     """Return the fingerprints of the programs of a family's scenarios `ks`.
 
     The constants below are arbitrary. They differ only so that swapping two parts, such as the
@@ -82,7 +77,7 @@ def _of_programs(family: Family, ranks: Integers, ks: Integers) -> Floats:
 
     # Only first-stage columns have the same place in every build.
     identity = family.template.integer.astype(float)
-    identity[: len(ranks)] = 2 + ranks
+    identity[:first] = 2 + np.arange(first)
     columns = np.sin(identity + numbers("cost") + 0.7 * numbers("lower") + 0.3 * numbers("upper"))
 
     # Each row takes a value from its columns, which is the same whichever way round it is written.

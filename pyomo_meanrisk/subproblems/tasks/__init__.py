@@ -16,6 +16,7 @@ With the first stage fixed:
 With a copy of the first stage in each scenario:
 
 - `lagrangian`: the subproblems of dual decomposition.
+- `proximal`: the subproblems of progressive hedging.
 - `scenario_lps`: each scenario's LP relaxation.
 - `single_scenarios`: the wait-and-see problems, and the search for a scenario at fault.
 

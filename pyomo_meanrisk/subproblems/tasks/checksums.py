@@ -9,19 +9,22 @@ So g moves by about 1e-3 if a number changes by a millionth of itself, whatever 
 over the numbers that a family's scenarios share is taken once, which makes many scenarios cheap.
 
 Two builds of a Pyomo model may also have their rows and columns in another order, or a row turned
-round. There the weights ignore positions and g ignores signs, and the scenario's fingerprint is
-added to say which number stands where.
+round. There a column's weights go by its name. A row has no weight: its numbers are summed with the
+weights of their columns, and the sine of that sum says that they stand in one row.
 """
 
+import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_meanrisk._common import Floats, Integers
 from pyomo_meanrisk.problem.matrix.family import PARTS, Family, flatten, starts_of
-from pyomo_meanrisk.problem.matrix.fingerprints import fingerprints_of
-from pyomo_meanrisk.problem.matrix.labels import Names
+from pyomo_meanrisk.problem.matrix.labels import Labels, Names
 from pyomo_meanrisk.problem.matrix.program import Program, entry_rows
+from pyomo_meanrisk.problem.source import Source
 from pyomo_meanrisk.subproblems.rank_context import RankContext
 from pyomo_meanrisk.subproblems.task import Task
 
@@ -39,9 +42,6 @@ _BATCH_NUMBERS = 1_000_000
 class SumUpScenarios(Task[Floats, tuple[Floats, Floats]]):
     """Compute the sums of checksums, and the magnitudes by which their rounding errors go."""
 
-    #: The first-stage columns, in an order that every build of the problem shares.
-    first_stage_order: Integers
-
     def run(self, context: RankContext) -> Floats:
         sums = np.zeros((2, _SUM_COUNT))
         if not context.indices:
@@ -50,8 +50,8 @@ class SumUpScenarios(Task[Floats, tuple[Floats, Floats]]):
         is_pyomo = isinstance(source.labels(context.indices[0]).rows, Names)
         for family in source.families(context.indices, context.clock.check):
             context.clock.check()
-            checksums = self._of_family(family, is_pyomo)
-            checksums += _g(source.probabilities[family.members], has_sign=False)
+            checksums = _by_name(family, source) if is_pyomo else _by_position(family)
+            checksums += _g(source.probabilities[family.members])
             # Each scenario has a weight of its own, so that their order matters.
             terms = _scrambled(family.members) * checksums
             which_sum = family.members % _SUM_COUNT
@@ -63,35 +63,84 @@ class SumUpScenarios(Task[Floats, tuple[Floats, Floats]]):
         checksums, magnitudes = np.sum(parts, axis=0)
         return checksums, magnitudes
 
-    def _of_family(self, family: Family, is_pyomo: bool) -> Floats:
-        """Return the checksum of each scenario of a family."""
-        template = family.template
-        weights = _weights_by_part(template) if is_pyomo else _weights_by_position(template)
-        shared_terms = weights * _g(flatten(template), has_sign=not is_pyomo)
-        shared_terms[family.places] = 0
-        checksums = np.full(len(family), shared_terms.sum())
 
-        batch_size = max(_BATCH_NUMBERS // max(len(family.places), 1), 1)
-        for start in range(0, len(family), batch_size):
-            rows = slice(start, start + batch_size)
-            varying = _g(family.values[rows], has_sign=not is_pyomo)
-            checksums[rows] += varying @ weights[family.places]
+def _by_position(family: Family) -> Floats:
+    """Return the checksum of each scenario of a family whose rows and columns keep their order."""
+    template = family.template
+    weights = _weights_by_position(template)
+    shared_terms = weights * _g(flatten(template))
+    shared_terms[family.places] = 0
+    checksums = np.full(len(family), shared_terms.sum())
 
-        if is_pyomo:
-            no_probabilities = np.zeros(len(family))
-            x_count = len(self.first_stage_order)
-            ranks = np.argsort(self.first_stage_order)
-            return checksums + fingerprints_of(family, x_count, no_probabilities, ranks)
-        return checksums + _scrambled(np.flatnonzero(template.integer)).sum()
+    batch_size = max(_BATCH_NUMBERS // max(len(family.places), 1), 1)
+    for start in range(0, len(family), batch_size):
+        rows = slice(start, start + batch_size)
+        checksums[rows] += _g(family.values[rows]) @ weights[family.places]
+    return checksums + _scrambled(np.flatnonzero(template.integer)).sum()
 
 
-def _g(numbers: Floats, has_sign: bool) -> Floats:
+def _by_name(family: Family, source: Source) -> Floats:
+    """Return the checksum of each scenario of a family whose columns are known by their names."""
+    checksums = np.empty(len(family))
+    batch_size = max(_BATCH_NUMBERS // len(flatten(family.template)), 1)
+    for names, scenarios in _grouped_by_column_names(family, source):
+        keys = np.array([zlib.crc32(name.encode(errors="replace")) for name in names])
+        for start in range(0, len(scenarios), batch_size):
+            ks = scenarios[start : start + batch_size]
+            checksums[ks] = _of_columns(family, ks, keys) + _of_rows(family, ks, keys)
+    return checksums
+
+
+def _grouped_by_column_names(
+    family: Family, source: Source
+) -> Iterator[tuple[list[str], Integers]]:
+    """Yield the names of all columns, with the family's scenarios that share those names."""
+    groups: dict[int, tuple[Labels, list[int]]] = {}
+    for k, index in enumerate(family.members.tolist()):
+        labels = source.labels(index)
+        _, scenarios = groups.setdefault(id(labels.recourse), (labels, []))
+        scenarios.append(k)
+    for labels, scenarios in groups.values():
+        yield [*labels.first_stage, *labels.recourse], np.array(scenarios)
+
+
+def _of_columns(family: Family, ks: Integers, keys: Integers) -> Floats:
+    """Return the part of the checksums that covers the objective, the bounds and integrality."""
+    checksums = _g(family.table("offset", ks)[:, 0])
+    for part in ("cost", "lower", "upper"):
+        checksums += _g(family.table(part, ks)) @ _column_weights(keys, part)
+    return checksums + _scrambled(keys[family.template.integer]).sum()
+
+
+def _of_rows(family: Family, ks: Integers, keys: Integers) -> Floats:
+    """Return the part of the checksums that covers the rows, whichever way round they stand."""
+    matrix = family.template.matrix
+    entry_weights = _column_weights(keys, "entries")[matrix.indices]
+    cells = (np.arange(matrix.nnz), entry_rows(matrix))
+    weighted_sum_by_row = sparse.csr_array((entry_weights, cells), (matrix.nnz, matrix.shape[0]))
+    lower_weight, upper_weight = _scrambled(np.arange(2))
+
+    def sines(entries: Floats, lower: Floats, upper: Floats) -> Floats:
+        limits = lower_weight * _g(lower) + upper_weight * _g(upper)
+        return np.sin(_g(entries) @ weighted_sum_by_row + limits).sum(axis=1)
+
+    entries = family.table("entries", ks)
+    lower = family.table("row_lower", ks)
+    upper = family.table("row_upper", ks)
+    return sines(entries, lower, upper) + sines(-entries, -upper, -lower)
+
+
+def _column_weights(keys: Integers, part: str) -> Floats:
+    """Return a weight for each column's numbers in one part, given the hashes of their names."""
+    return _scrambled(keys * len(PARTS) + PARTS.index(part))
+
+
+def _g(numbers: Floats) -> Floats:
     """Return g of each number. It is 0 at 0, so that an entry which is left out counts as one."""
     magnitudes = np.minimum(np.abs(numbers), _HUGE)
     is_zero = magnitudes == 0
     waves = np.cos(_FREQUENCY * np.log(np.where(is_zero, 1, magnitudes)))
-    signs = np.sign(numbers) if has_sign else 1
-    return np.where(is_zero, 0, waves + 2 * signs)
+    return np.where(is_zero, 0, waves + 2 * np.sign(numbers))
 
 
 def _weights_by_position(program: Program) -> Floats:
@@ -100,12 +149,6 @@ def _weights_by_position(program: Program) -> Floats:
     matrix = program.matrix
     cells = entry_rows(matrix) * matrix.shape[1] + matrix.indices
     return _scrambled(np.append(np.arange(entries_start), entries_start + cells))
-
-
-def _weights_by_part(program: Program) -> Floats:
-    """Return a weight for each of a program's numbers. A row's two limits have the same."""
-    parts = [PARTS.index("row_lower" if name == "row_upper" else name) for name in PARTS]
-    return _scrambled(np.repeat(parts, np.diff(starts_of(program))))
 
 
 def _scrambled(counters: Integers) -> Floats:
