@@ -1,15 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Whole MPI jobs, the manual's pages and notebook, and instances with known optima.
+LONG_TESTS = tests/mpi tests/test_docs.py tests/methods/test_known_optima.py
 
-.PHONY: demo test test-quick test-oldest test-openmpi lint docs
+.PHONY: demo test test-quick test-long test-oldest test-openmpi lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/generator.py
 	$(BIN)/pyomo-meanrisk solve examples/facility.py --num-scens 40 --risk semideviation --weight 0.5
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 $(addprefix --ignore=,$(LONG_TESTS))
+
+test-long: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -q -n 2 $(LONG_TESTS)
 
 test-quick: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -q -n 2 -m "not slow"
