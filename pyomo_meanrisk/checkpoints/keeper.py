@@ -110,9 +110,13 @@ class Keeper:
             self._write(self._checkpoint_of(search))
 
     def _can_save(self, search: Search) -> bool:
-        """Return whether the search holds all that the file does and that is still trusted."""
-        has_put_decision_aside = search.is_restarting and search.progress.best is None
-        return self._problem is not None and not has_put_decision_aside
+        """Return whether the file may be replaced.
+
+        It may not before `resume` has accepted it, nor while a restart has yet to evaluate the
+        incumbent anew.
+        """
+        lacks_incumbent = search.is_restarting and search.progress.best is None
+        return self._problem is not None and not lacks_incumbent
 
     def _save_if_due(self, search: Search) -> None:
         clock = search.pool.clock

@@ -104,13 +104,7 @@ def _solve_expected_value_problem(search: Search) -> None:
     cache = search.cache
     box = pool.first_stage.box
     problem, jensen_applies = pool.run(AverageScenario())
-
-    # The objective is at least  multiple · E f + outside · x + constant,  where `outside` is the
-    # first-stage cost outside the measure. So the LP minimizes  f + outside · x / multiple.
-    outside = search.objective.outside
-    multiple = search.objective.formula.expectation_bound().mean
-    if multiple != 0:
-        outside = outside / multiple
+    outside = search.objective.outside_per_expected_cost()
 
     # With integer recourse, no method can do without solves in which x is free.
     can_do_without = not pool.integer_recourse and is_on("level_method")
@@ -138,6 +132,7 @@ def _solve_expected_value_problem(search: Search) -> None:
 
 
 def _has_dense_first_stage(problem: Program, x_count: int) -> bool:
+    """Return whether the `x_count` leading columns have many entries each, on average."""
     entries = np.count_nonzero(problem.matrix.indices < x_count)
     return bool(x_count > 0 and entries >= _DENSE_COLUMN_ENTRIES * x_count)
 
@@ -150,7 +145,9 @@ def _do_without_free_lps(search: Search) -> None:
     scenarios = np.flatnonzero(np.isfinite(floors[:, -1]))
     if len(scenarios) > 0:
         slopes = floors[scenarios, :-1]
-        _add_optimality_cuts(search, scenarios, floors[scenarios, -1], 0 * slopes, slopes)
+        constants = floors[scenarios, -1]
+        at_origin = np.zeros_like(slopes)
+        _add_optimality_cuts(search, scenarios, constants, at_origin, slopes)
     cache.cost_floors = floors
     cache.start = np.clip(0.0, box.lower, box.upper)
     cache.lacks_start = True

@@ -177,6 +177,15 @@ class Objective:
         """Return the total by which scenario costs exceed the caps, each tightened by `margin`."""
         return sum(max(cap.excess(costs, self.p) + margin, 0) for cap in self.caps)
 
+    def outside_per_expected_cost(self) -> Floats:
+        """Return the first-stage costs outside the measure, for use beside one expected cost.
+
+        The objective is at least  multiple · E f + outside · x + constant.  So a risk-neutral
+        stand-in for it minimizes  E f + outside · x / multiple.
+        """
+        multiple = self.formula.expectation_bound().mean
+        return self.outside / multiple if multiple != 0 else self.outside
+
     def least(self, box: Box, lower_bounds: Floats) -> float:
         """Return a lower bound on the objective value of all decisions in `box`.
 

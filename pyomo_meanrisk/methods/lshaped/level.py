@@ -51,10 +51,9 @@ class LevelMethod:
         self._pool = search.pool
         self._cuts = search.evaluator.cuts
         self._weights = _sample_weights(search.pool.p, search.pool.capacity)
-        # The objective counts the expected cost `multiple` times, and the outside cost once.
-        multiple = search.objective.formula.expectation_bound().mean or 1.0
-        self._outside = np.append(search.objective.outside / multiple, 0.0)
-        #: The planes under the sample's cost. Each has its slopes, and then its constant.
+        #: The first-stage cost outside the measure, as slopes and a constant of 0.
+        self._outside = np.append(search.objective.outside_per_expected_cost(), 0.0)
+        #: The cutting planes of the sample's cost. Each has its slopes, and then its constant.
         self._planes: list[Floats] = []
         #: Half the width of the box in which points are sought while the model is unbounded.
         self._radius = 1.0
@@ -106,7 +105,7 @@ class LevelMethod:
         box = self._pool.first_stage.box
         least = self._minimize_model(box)
         if least.unbounded:
-            return self._point_further_out(self.best)
+            return self._point_further_out()
         if least.values is None or best_value - least.bound <= gap * abs(best_value):
             return None
 
@@ -118,8 +117,9 @@ class LevelMethod:
         point = least.values[:-1] if inside is None else inside
         return np.clip(point, *box)
 
-    def _point_further_out(self, best: Floats) -> Floats | None:
+    def _point_further_out(self) -> Floats | None:
         """Return the model's minimum in a growing box around `best`, until that box is huge."""
+        best = self.best
         self._radius = _BOX_GROWTH * max(self._radius, float(np.abs(best).max()))
         if self._radius > LARGEST_RADIUS:
             return None

@@ -68,9 +68,9 @@ class FamilySolver:
     """
 
     def __init__(
-        self, family: Family, first_stage: FirstStage, lps: ThreadLps, may_share: bool
+        self, family: Family, first_stage: FirstStage, lps: ThreadLps, takes_shortcuts: bool
     ) -> None:
-        """Set up the solver. Unless scenarios `may_share` duals and bases, each gets its own LP."""
+        """Set up the solver. Unless it `takes_shortcuts`, each scenario gets its own, whole LP."""
         self._family = family
         self._first_stage = first_stage
         self._lps = lps
@@ -79,7 +79,7 @@ class FamilySolver:
         self._first_stage_rows = first_stage_rows(family, self.stage.x_count)
         #: The rows that become bounds, if any do. Each scenario must then be a block by itself.
         self.singletons: SingletonRows | None = None
-        if may_share and is_on("singleton_rows"):
+        if takes_shortcuts and is_on("singleton_rows"):
             self.singletons = SingletonRows.if_worthwhile(self.stage)
         #: The last optimal basis of each block, by the block's key.
         self._bases: dict[int | None, Any] = {}
@@ -92,7 +92,7 @@ class FamilySolver:
         self.dual_pool: DualPool | None = None
         is_empty_lp = 0 in self.stage.shape
         can_share = self.stage.has_fixed_recourse and len(family) > 1 and not is_empty_lp
-        if may_share and can_share and is_on("dual_sharing"):
+        if takes_shortcuts and can_share and is_on("dual_sharing"):
             self.dual_pool = DualPool(DualSharing(self.stage))
 
     def check_first_stage_rows(self, x: Floats) -> LpResults | None:

@@ -5,8 +5,7 @@ function of the data, since two builds of a Pyomo model may round their sums dif
 
     checksum = Σ weight(position) · g(number),      g(v) = cos(1000 · ln |v|) + 2 · sign(v)
 
-So g moves by about 1e-3 if a number changes by a millionth of itself, whatever its unit. The sum
-over the numbers that a family's scenarios share is taken once, which makes many scenarios cheap.
+So g moves by about 1e-3 if a number changes by a millionth of itself, whatever its unit.
 
 Two builds of a Pyomo model may also have their rows and columns in another order, or a row turned
 round. There a column's weights go by its name. A row has no weight: its numbers are summed with the
@@ -68,6 +67,7 @@ def _by_position(family: Family) -> Floats:
     """Return the checksum of each scenario of a family whose rows and columns keep their order."""
     template = family.template
     weights = _weights_by_position(template)
+    # The numbers that all scenarios share are summed once, which makes many scenarios cheap.
     shared_terms = weights * _g(flatten(template))
     shared_terms[family.places] = 0
     checksums = np.full(len(family), shared_terms.sum())

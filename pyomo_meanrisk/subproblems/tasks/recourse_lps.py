@@ -80,10 +80,10 @@ def _make_planners(context: RankContext) -> list[Planner]:
     """Return a planner for each family of this rank. All use the same HiGHS instances."""
     local = context.local
     lps = ThreadLps(context.highs)
-    may_share = local.precautions.takes_shortcuts
+    takes_shortcuts = local.precautions.takes_shortcuts
     planners = []
     for scaled, start in zip(local.families, local.starts, strict=False):
-        solver = FamilySolver(scaled.family, local.first_stage, lps, may_share)
+        solver = FamilySolver(scaled.family, local.first_stage, lps, takes_shortcuts)
         planners.append(Planner(solver, start=local.start + start, threads=context.workers.count))
     return planners
 
