@@ -206,9 +206,10 @@ def _spin_wheel(run: Run, measure: Measure, spokes: Sequence[str], search: Searc
 def _result_after_wheel(run: Run, search: Search, measure: Measure) -> Result:
     """Return the wheel's answer if it passes the review, or else that of dual decomposition."""
     has_no_decision = search.progress.best is None
-    if run.limits and has_no_decision and not run.clock.stopped and not search.hit_limit:
+    if has_no_decision and not run.clock.stopped and not search.hit_limit:
         search.method = "dual"
-        search.notes.append("Turned to dual because hedging found no decision within the limits.")
+        wanted = "decision within the limits" if run.limits else "feasible decision"
+        search.notes.append(f"Turned to dual because hedging found no {wanted}.")
         return run.solve(search, measure, "dual")
 
     notes_before_wrap_up = list(search.notes)

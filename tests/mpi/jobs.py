@@ -466,6 +466,25 @@ def a_resumed_spoke_starts_from_the_saved_multipliers():
         assert bounds[0] > first.bound - 2000 > -110_000, (bounds, first)
 
 
+def dual_takes_over_from_a_wheel_without_a_decision():
+    def build(remainder_and_divisor):
+        remainder, divisor = remainder_and_divisor
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(domain=pyo.Integers, bounds=(0, 200))
+        m.k = pyo.Var(domain=pyo.Integers, bounds=(0, 200))
+        m.divide = pyo.Constraint(expr=m.x == divisor * m.k + remainder)
+        m.cost = pyo.Objective(expr=m.x)
+        return m
+
+    def solve(*congruences):
+        problem = mr.Problem.from_deterministic(build, congruences, "x")
+        return mr.solve(problem, SEMI, "hedging", max_stalled_iterations=2)
+
+    least = next(x for x in range(200) if (x % 3, x % 5, x % 7) == (2, 3, 4))
+    assert solve((2, 3), (3, 5), (4, 7)).objective == pytest.approx(least)
+    assert solve((0, 2), (1, 4)).status == "infeasible"
+
+
 def no_free_threshold():
     for measure in (SEMI, mr.CVaR(1, 0.7)):
         wheel = spin(farm(3), measure, max_iterations=5)

@@ -50,6 +50,10 @@ def _rho_setter(m):
             "a_wheel_ends_when_nothing_has_improved,"
             "a_resumed_spoke_starts_from_the_saved_multipliers",
         ),
+        (
+            3,
+            "dual_takes_over_from_a_wheel_without_a_decision",
+        ),
         (3, "hedging_on_random_problems,solves_without_a_bound 0 10"),
     ],
 )
