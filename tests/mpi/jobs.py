@@ -396,28 +396,31 @@ def ranks_divide_a_cpu_quota():
         assert WORLD.allgather(ranks.cores_of_rank(WORLD)) == [3, 4, 4]
 
 
-def the_hub_steers_by_a_limit():
-    """The hub's own average goes to the optimum under the limit."""
-    limits = [mr.Limit(mr.WorstCase(1, mean_weight=0), at_most=-57_000)]
-    best = mr.solve(farm(3), mr.Expectation(), "extensive", limits=limits, comm=MPI.COMM_SELF)
-    averages = []
+def hubs_last_average(problem, **options):
+    """Return, on the first rank, where the hub ends when it minimizes the expectation."""
+    average = []
     enditer = RiskAdjustment.enditer
 
     def note_average(self):
         model = next(iter(self.opt.local_scenarios.values()))._mpisppy_model
-        averages.append([model.xbars["ROOT", k].value for k in range(3)])
+        average[:] = [model.xbars["ROOT", k].value for k in range(len(model.xbars))]
         enditer(self)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(RiskAdjustment, "enditer", note_average)
         # Without word from the spokes, the hub makes all its iterations.
         patch.setattr(CylinderSearch, "send", lambda self, findings: None)
-        mr.solve(farm(3), mr.Expectation(), "hedging", limits=limits, max_iterations=150, gap=0)
+        mr.solve(problem, mr.Expectation(), "hedging", gap=0, **options)
+    return average
+
+
+def the_hub_steers_by_a_limit():
+    """The hub's own average goes to the optimum under the limit."""
+    limits = [mr.Limit(mr.WorstCase(1, mean_weight=0), at_most=-57_000)]
+    best = mr.solve(farm(3), mr.Expectation(), "extensive", limits=limits, comm=MPI.COMM_SELF)
+    average = hubs_last_average(farm(3), limits=limits, max_iterations=150)
     if WORLD.rank == 0:
-        assert np.allclose(averages[-1], list(best.first_stage.values()), atol=5), (
-            averages,
-            best.first_stage,
-        )
+        assert np.allclose(average, list(best.first_stage.values()), atol=5), average
 
 
 def spokes_reach_the_search_during_the_hubs_first_iteration():
@@ -483,6 +486,23 @@ def dual_takes_over_from_a_wheel_without_a_decision():
     least = next(x for x in range(200) if (x % 3, x % 5, x % 7) == (2, 3, 4))
     assert solve((2, 3), (3, 5), (4, 7)).objective == pytest.approx(least)
     assert solve((0, 2), (1, 4)).status == "infeasible"
+
+
+def rho_suits_scenarios_whose_own_optima_are_all_zero():
+    """The expected distance from a demand is least at the median."""
+
+    def build(demand):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(bounds=(0, None))
+        m.distance = pyo.Var()
+        m.above = pyo.Constraint(expr=m.distance >= m.x - demand)
+        m.below = pyo.Constraint(expr=m.distance >= demand - m.x)
+        m.cost = pyo.Objective(expr=m.distance)
+        return m
+
+    problem = mr.Problem.from_deterministic(build, [1000, 2000, 9000], "x")
+    average = hubs_last_average(problem, max_iterations=60)
+    assert WORLD.rank != 0 or average == pytest.approx([2000], abs=50), average
 
 
 def no_free_threshold():

@@ -41,6 +41,8 @@ _MAX_SOLVE_SECONDS = 3.0
 #: With n first-stage variables,  rho_i = spread(cost) / (this · n · spread(x_i)²).  The proximal
 #: term then stays below the differences in cost, and does not force an early agreement.
 _RHO_DIVISOR = 4
+#: Costs count as equal if they differ by less than this share of a common decision's regret.
+_EQUAL_COST_SHARE = 1e-6
 
 
 class MeanRiskHub(PHHub):
@@ -194,10 +196,24 @@ class RiskAdjustment(Extension):
         box = self._setting.source.first_stage.box
         scales = scales_of(box, first_stages, self._p, costs, self._p)
         variable_count = len(scales.x)
-        rhos = scales.cost / (_RHO_DIVISOR * variable_count * scales.x**2)
+        cost_scale = scales.cost
+        regret = self._regret_of_start(costs)
+        if np.ptp(costs) < _EQUAL_COST_SHARE * regret:
+            # Where only missing a random target costs anything, the scenarios' own optima are all
+            # the same, and say nothing of the size of costs.
+            cost_scale = regret
+        rhos = cost_scale / (_RHO_DIVISOR * variable_count * scales.x**2)
         for model in models:
             for key, rho in zip(model._mpisppy_data.nonant_indices, rhos.tolist(), strict=True):
                 model._mpisppy_model.rho[key] = rho
+
+    def _regret_of_start(self, costs: Floats) -> float:
+        """Return the starting decision's expected cost above `costs`, or 0 if there is none."""
+        start = self._setting.start.incumbent
+        if start is None:
+            return 0.0
+        sign = self._setting.source.first_stage.sign
+        return float(self._p @ (sign * start.upper - costs))
 
 
 def _give_all_variables_values(ph: Any) -> None:
