@@ -3,6 +3,7 @@
 import importlib
 import math
 import os
+import signal
 import sys
 import time
 from contextlib import nullcontext
@@ -503,6 +504,22 @@ def rho_suits_scenarios_whose_own_optima_are_all_zero():
     problem = mr.Problem.from_deterministic(build, [1000, 2000, 9000], "x")
     average = hubs_last_average(problem, max_iterations=60)
     assert WORLD.rank != 0 or average == pytest.approx([2000], abs=50), average
+
+
+def a_signal_to_one_spoke_ends_the_wheel():
+    gather = CylinderSearch.gather
+
+    def signal_once(self, values):
+        patch.undo()
+        signal.raise_signal(signal.SIGTERM)
+        return gather(self, values)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if WORLD.rank == 1:
+            patch.setattr(CylinderSearch, "gather", signal_once)
+        result = mr.solve(farm(3), SEMI, "hedging", max_iterations=5000)
+    assert result.status == "interrupted"
+    assert result.nodes < 5000
 
 
 def no_free_threshold():

@@ -53,7 +53,8 @@ def _rho_setter(m):
         (
             3,
             "dual_takes_over_from_a_wheel_without_a_decision,"
-            "rho_suits_scenarios_whose_own_optima_are_all_zero",
+            "rho_suits_scenarios_whose_own_optima_are_all_zero,"
+            "a_signal_to_one_spoke_ends_the_wheel",
         ),
         (3, "hedging_on_random_problems,solves_without_a_bound 0 10"),
     ],

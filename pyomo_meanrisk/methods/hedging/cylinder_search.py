@@ -133,6 +133,10 @@ class CylinderSearch:
             self._is_over = setting.watcher.poll()
         elif setting.mailbox is not None:
             self._is_over |= any(findings.is_over for findings in setting.mailbox.receive())
+            if not self._is_over and self.executor.clock.reason == "interrupted":
+                # The signal may have reached only this cylinder.
+                self.send(Findings(is_interrupted=True))
+                self._is_over = True
         if self._is_over:
             self.executor.clock.halt()
 

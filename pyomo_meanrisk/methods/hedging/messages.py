@@ -75,6 +75,8 @@ class Findings(NamedTuple):
     bundle: Arrays | None = None
     #: Whether the first rank's search has ended, so that further work is of no use.
     is_over: bool = False
+    #: Whether a signal has reached the sender, which ends the whole run.
+    is_interrupted: bool = False
 
 
 class Mailbox:

@@ -114,6 +114,8 @@ class Watcher:
     def record(self, findings: Findings) -> None:
         """Give the search the content of one message."""
         search = self._search
+        if findings.is_interrupted:
+            search.pool.clock.interrupt()
         if findings.bundle is not None:
             search.saved_state.keep(BUNDLE_PART, lambda: findings.bundle)
         if findings.incumbent is not None:
