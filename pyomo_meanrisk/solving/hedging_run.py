@@ -16,7 +16,7 @@ import importlib.util
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pyomo_meanrisk._common import BOUNDS, InputError, some_of
 from pyomo_meanrisk._switches import is_on
@@ -43,10 +43,15 @@ _USUAL_SPOKES = ("lagrangian", "xhatshuffle")
 _ALL_SPOKES = (*_USUAL_SPOKES, "xhatxbar")
 
 
-def solve_by_hedging(run: Run, measure: Measure, spokes: Sequence[str] = _USUAL_SPOKES) -> Result:
+def solve_by_hedging(run: Run, measure: Measure) -> Result:
     """Solve by progressive hedging. Every rank makes this call, and gets the same result."""
     check_hedgeable(measure)
-    _check_ranks(run, spokes)
+    _check_ranks(run)
+    return _solve_on_wheel(run, measure, _USUAL_SPOKES)
+
+
+def _solve_on_wheel(run: Run, measure: Measure, spokes: Sequence[str]) -> Result:
+    """Go through the three phases, with a hub and these spokes in the second."""
     search: Search | None = None  # Only the leading rank gets one.
     # The checkpoint and the log outlast a phase.
     saving = ExitStack()
@@ -84,23 +89,30 @@ def solve_by_hedging(run: Run, measure: Measure, spokes: Sequence[str] = _USUAL_
 def solve_with_spokes(
     problem: Problem, measure: Measure, options: Options, named_spokes: Sequence[str]
 ) -> Result:
-    """Solve by progressive hedging, on as many ranks as mpi-sppy needs for the `named_spokes`.
+    """Solve by progressive hedging, on the ranks of a command line of mpi-sppy's.
 
-    The usual spokes are preferred wherever the ranks allow, since they give both a bound and
-    decisions.
+    That line may count spokes that we do not have, so any number of ranks from three on will do.
+    The usual spokes then run whichever are named, since they give both a bound and decisions.
     """
+    check_hedgeable(measure)
     with running(problem, options) as run:
-        ranks = 1 if run.comm is None else run.comm.size
-        for spokes in (_USUAL_SPOKES, named_spokes, _ALL_SPOKES):
-            if _ranks_fit(ranks, spokes, len(run.source.names)):
-                return solve_by_hedging(run, measure, spokes)
-        return solve_by_hedging(run, measure)  # It refuses these ranks.
+        ranks = _rank_count(run)
+        if ranks == 2 and len(named_spokes) == 1:
+            return _solve_on_wheel(run, measure, named_spokes)
+        if ranks < 1 + len(_USUAL_SPOKES):
+            return solve_by_hedging(run, measure)  # It refuses these ranks.
+        spokes = max(_USUAL_SPOKES, _ALL_SPOKES, key=lambda each: _wheel_size(run, each))
+        return _solve_on_wheel(run, measure, spokes)
 
 
-def _ranks_fit(ranks: int, spokes: Sequence[str], scenario_count: int) -> bool:
-    """Return whether all cylinders can have equally many ranks, and each rank a scenario."""
+def _rank_count(run: Run) -> int:
+    return 1 if run.comm is None else run.comm.size
+
+
+def _wheel_size(run: Run, spokes: Sequence[str]) -> int:
+    """Return the most ranks for a wheel: equally many per cylinder, and each with a scenario."""
     cylinders = 1 + len(spokes)
-    return ranks % cylinders == 0 and ranks <= cylinders * scenario_count
+    return cylinders * min(_rank_count(run) // cylinders, len(run.source.names))
 
 
 def check_hedgeable(measure: Measure) -> None:
@@ -168,15 +180,35 @@ def _can_hedge(search: Search) -> bool:
 
 
 def _spin_wheel(run: Run, measure: Measure, spokes: Sequence[str], search: Search | None) -> None:
-    """Run this rank's cylinder. On the leading rank, `search` gets the bounds and the incumbent."""
+    """Run a wheel on the ranks that it can use. The leading rank's `search` gets the results."""
+    size = _wheel_size(run, spokes)
+    if search is not None and size < run.comm.size:
+        search.notes.append(f"The hub and the spokes ran on {size} of the {run.comm.size} ranks.")
+    is_in_wheel = run.comm.rank < size
+    comm = run.comm.Split(color=int(is_in_wheel))
+    if is_in_wheel:
+        _run_cylinder(run, measure, spokes, search, comm)
+    comm.Free()
+    run.lead(lambda: None)  # Spare ranks sleep in this call, where MPI's own waits would spin.
+
+    # A signal may have reached only some of the ranks.
+    interrupted_by_rank = run.comm.allgather(run.clock.reason == "interrupted")
+    if any(interrupted_by_rank):
+        run.clock.interrupt()
+
+
+def _run_cylinder(
+    run: Run, measure: Measure, spokes: Sequence[str], search: Search | None, comm: Any
+) -> None:
+    """Run this rank's cylinder of the wheel on `comm`."""
     from pyomo_meanrisk.methods import hedging  # Loads mpi-sppy, which nothing else needs.
 
     options = run.options
     max_iterations = options.max_iterations or options.node_limit
     setting = setting_of(run, measure)
     setting.clock = run.clock.fork()
-    setting.mailbox = hedging.Mailbox(run.comm)
-    setting.start = run.comm.bcast(None if search is None else hedging.start_from(search))
+    setting.mailbox = hedging.Mailbox(comm)
+    setting.start = comm.bcast(None if search is None else hedging.start_from(search))
     setting.sends_bundle = options.checkpoint is not None
     hub = hedging.hub_dict(
         setting,
@@ -185,7 +217,7 @@ def _spin_wheel(run: Run, measure: Measure, spokes: Sequence[str], search: Searc
         rho_setter=options.rho_setter,
     )
     if search is None:
-        hedging.spin(setting, hub, spokes, run.comm)
+        hedging.spin(setting, hub, spokes, comm)
     else:
         setting.watcher = hedging.Watcher(
             search,
@@ -195,12 +227,7 @@ def _spin_wheel(run: Run, measure: Measure, spokes: Sequence[str], search: Searc
             max_stalled_iterations=options.max_stalled_iterations,
         )
         with search.progress.crediting(hedging.NAME):
-            hedging.spin(setting, hub, spokes, run.comm)
-
-    # A signal may have reached only some of the ranks.
-    interrupted_by_rank = run.comm.allgather(run.clock.reason == "interrupted")
-    if any(interrupted_by_rank):
-        run.clock.interrupt()
+            hedging.spin(setting, hub, spokes, comm)
 
 
 def _result_after_wheel(run: Run, search: Search, measure: Measure) -> Result:
@@ -227,18 +254,18 @@ def _result_after_wheel(run: Run, search: Search, measure: Measure) -> Result:
     return run.solve(search, measure, "dual")
 
 
-def _check_ranks(run: Run, spokes: Sequence[str]) -> None:
+def _check_ranks(run: Run) -> None:
     """Refuse a run without MPI, or with ranks that cannot be divided among the cylinders."""
-    cylinders = 1 + len(spokes)
+    cylinders = 1 + len(_USUAL_SPOKES)
     command = f"mpiexec -n {cylinders} pyomo-meanrisk solve ... --method hedging"
     if importlib.util.find_spec("mpi4py") is None:
         raise InputError(
             'The hedging method needs MPI. Run pip install ".[mpich]", or ".[mpi]" for your own, '
             f"and then: {command}"
         )
-    ranks = 1 if run.comm is None else run.comm.size
+    ranks = _rank_count(run)
     scenarios = len(run.source.names)
-    if not _ranks_fit(ranks, spokes, scenarios):
+    if _wheel_size(run, _USUAL_SPOKES) != ranks:
         raise InputError(
             f"The hedging method runs a hub and two spokes, so it needs a multiple of "
             f"{cylinders} MPI ranks, at most {cylinders * scenarios} for {scenarios} scenarios, "

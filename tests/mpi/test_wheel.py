@@ -52,3 +52,20 @@ def test_a_wheel_that_is_killed_is_resumed_by_dual_and_by_another_wheel(tmp_path
         assert "Resumed after" in result.message
         assert saved_bound - 1e-3 <= result.bound <= optimum + 1e-3
         assert optimum - 1e-3 <= result.objective <= optimum + 50
+
+
+@pytest.mark.parametrize(
+    ("ranks", "spokes"),
+    [
+        (4, "--xhatshuffle --fwph --subgradient"),
+        (5, "--lagrangian --xhatshuffle --fwph --subgradient"),
+    ],
+)
+def test_ranks_for_spokes_that_we_lack_still_give_a_bound_and_a_decision(ranks, spokes, tmp_path):
+    flags = f"--module-name {FARMER} --num-scens 3 {spokes} --risk expectation --json r.json"
+    ended = run(*mpiexec(ranks), *COMMAND, *flags.split(), cwd=tmp_path)
+    assert ended.returncode == 0, ended.stderr
+    result = mr.Result.load(tmp_path / "r.json")
+    assert (result.status, result.method) == ("optimal", "hedging")
+    assert result.objective == pytest.approx(-108_390, rel=1e-4)  # Birge and Louveaux's optimum.
+    assert ("4 of the 5 ranks" in result.message) == (ranks == 5)
