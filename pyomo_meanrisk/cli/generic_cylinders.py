@@ -5,6 +5,7 @@ read once the module has declared its own. Importing this module loads no NumPy,
 """
 
 import argparse
+import os
 import sys
 from collections.abc import Collection
 from typing import Any
@@ -47,6 +48,8 @@ _HEDGING_OPTIONS = {
     "max_iterations": "--max-iterations",
     "max_stalled_iterations": "--max-stalled-iters",
 }
+#: The solvers that solve on one thread, and refuse an option ``threads``.
+_SERIAL_SOLVERS = ("glpk", "scip")
 
 
 def as_own_command_line(argv: list[str]) -> list[str]:
@@ -65,8 +68,24 @@ def as_own_command_line(argv: list[str]) -> list[str]:
             source = later_words.pop(0)
         if not source or source.startswith("--"):
             raise InputError(f"{flag} needs a name after it.")
-        return ["solve", source, *words[:position], *later_words]
+        other_words = [*words[:position], *later_words]
+        if flag == "--smps-dir":
+            other_words = _without_unused_seed(other_words)
+        elif os.path.isfile(f"{source}.py"):
+            source += ".py"  # A folder or SMPS files of the same name would come first.
+        return ["solve", source, *other_words]
     return argv
+
+
+def _without_unused_seed(words: list[str]) -> list[str]:
+    """Return the words of a line on SMPS files without ``--seed``, unless it draws a sample."""
+    parser = Parser(prog="pyomo-meanrisk solve", add_help=False)
+    parser.add_argument("--seed")
+    given, other_words = parser.parse_known_args(words)
+    if given.seed is None or any(word.partition("=")[0] == "--sample" for word in words):
+        return words
+    _say_ignored("--seed", "without --sample, all scenarios of the files are used")
+    return other_words
 
 
 def without_mpisppy_flags(words: list[str]) -> list[str]:
@@ -116,6 +135,7 @@ def translate(
     _set_measure(arguments, given)
     _set_method(arguments, given)
     _limit_threads(arguments, given)
+    _rename_gap_option(arguments)
 
     # Our first xhat spoke tries the average too, so it stands for either of mpi-sppy's.
     xhat_count = sum(flag in given for flag in ("--xhatshuffle", "--xhatxbar"))
@@ -175,6 +195,9 @@ def _set_method(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
     """Choose the method by ``--EF`` or the spokes. As in mpi-sppy, ``--EF`` overrules those."""
     spoke_flags = [flag for flag in _SPOKE_FLAGS if flag in given]
     hedging_options = [name for name in _HEDGING_OPTIONS if getattr(arguments, name) is not None]
+    for flag in given:
+        if flag.startswith("--EF-") and "--EF" not in given:
+            _say_ignored(flag, "as in mpi-sppy, it needs --EF")
     if "--EF" in given:
         _require_method(arguments, "extensive", "--EF")
         arguments.solver = given.get("--EF-solver-name", arguments.solver)
@@ -207,7 +230,19 @@ def _limit_threads(arguments: argparse.Namespace, given: dict[str, Any]) -> None
         return
     if threads < 1:
         raise InputError(f"--max-solver-threads must be at least 1, got {threads}.")
-    if "highs" not in (arguments.solver or "highs"):
+    if _uses_highs(arguments):
+        if arguments.workers is None:
+            arguments.workers = threads
+    elif not any(name in arguments.solver for name in _SERIAL_SOLVERS):
         arguments.solver_options = (arguments.solver_options or {}) | {"threads": threads}
-    elif arguments.workers is None:
-        arguments.workers = threads
+
+
+def _rename_gap_option(arguments: argparse.Namespace) -> None:
+    """Give HiGHS the solver option ``mipgap`` under its own name for it, as mpi-sppy does."""
+    options = arguments.solver_options or {}
+    if "mipgap" in options and _uses_highs(arguments):
+        options.setdefault("mip_rel_gap", options.pop("mipgap"))
+
+
+def _uses_highs(arguments: argparse.Namespace) -> bool:
+    return "highs" in (arguments.solver or "highs")

@@ -97,9 +97,12 @@ _ADVICE = (
         "the xhat spoke chooses its own candidates, and runs heuristics on them",
     ),
     Advice(
-        "fixer fixer-tol relaxed-ph-fixer* rc-* slam* iters-between-slams *-W-oscillations "
+        "fixer fixer-tol relaxed-ph-fixer* rc-* slam* iters-between-slams *-W-oscillations",
+        "the hub fixes no variables, and the xhat spoke's heuristics do that instead",
+    ),
+    Advice(
         "integer-relax-then-enforce*",
-        "the hub fixes and relaxes nothing, and the xhat spoke's heuristics do that instead",
+        "with integer recourse, the hub always begins on the LP relaxations",
     ),
     Advice(
         "*-converger primal-dual-converger-tol intra-hub-conv-thresh",

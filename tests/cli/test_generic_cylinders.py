@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import shutil
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -100,6 +101,44 @@ def test_lines_that_are_refused(flags, cause, capsys):
     assert main([*LINE, *flags]) == 2
     [line] = capsys.readouterr().err.splitlines()
     assert cause in line
+
+
+def test_smps_dir_names_a_folder_and_takes_a_seed(capsys):
+    Path("shop").mkdir()
+    core = "ROWS\n N cost\n G meet\nCOLUMNS\n now cost 1 meet 1\n later cost 4 meet 1\nENDATA"
+    Path("shop/a.cor").write_text(core)
+    Path("shop/a.tim").write_text("PERIODS\n now cost A\n later meet B\nENDATA")
+    Path("shop/a.sto").write_text("INDEP DISCRETE\n RHS meet 20 0.8\n RHS meet 100 0.2\nENDATA")
+    result = result_of("--seed", "3", "--smps-dir", "shop", "--EF", "--risk", "expectation")
+    assert result["objective"] == pytest.approx(20 + 0.2 * 4 * 80)
+    assert "--seed is ignored" in capsys.readouterr().err
+
+
+def test_module_name_is_a_module_beside_a_folder_of_that_name():
+    shutil.copy(farmer.__file__, "acres.py")
+    Path("acres").mkdir()
+    result = result_of("--module-name", "acres", "--num-scens", "3", "--risk", "expectation")
+    assert result["objective"] == pytest.approx(-108390, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("solver", "flags"),
+    [
+        ("appsi_highs", "--solver-options mipgap=1e-6"),
+        ("glpk", "--max-solver-threads 2"),
+        ("scip_direct", "--max-solver-threads 2"),
+    ],
+)
+def test_mpisppys_names_for_solver_options(solver, flags):
+    if not pyo.SolverFactory(solver).available(exception_flag=False):
+        pytest.skip(f"there is no {solver}")
+    flags += f" --EF --EF-solver-name {solver} --risk expectation"
+    assert result_of(*LINE, *flags.split())["objective"] == pytest.approx(-108390, rel=1e-4)
+
+
+def test_a_setting_of_the_extensive_form_without_it_gets_a_line(capsys):
+    result_of(*LINE, "--EF-mipgap", "0.1", "--risk", "expectation", "--quiet")
+    assert "--EF-mipgap is ignored" in capsys.readouterr().err
 
 
 def test_a_modules_own_flags_keep_their_meaning():
