@@ -49,7 +49,8 @@ def describe_objective(search: Search) -> str:
     """Return a digest that two searches share only if the bounds of one hold for the other."""
     stated = search.objective.stated
     source = search.pool.source
-    caps = [Cap.of(limit, search.pool.units.sign, 1.0, 0.0, 0.0) for limit in stated.limits]
+    sign = search.pool.units.sign
+    caps = [Cap.of(limit, sign, unit=1.0, shift=0.0, slack=0.0) for limit in stated.limits]
     outside_cost = None
     if stated.with_outside_cost and source.outside_cost is not None:
         coefficients, constant = source.outside_cost
