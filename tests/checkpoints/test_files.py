@@ -83,6 +83,18 @@ def test_changed_smps_files_are_another_problem(old, new, tmp_path):
     assert_refused(tmp_path / "run.ckpt", "other numbers", problem(stoch.replace(old, new)))
 
 
+def test_smps_columns_that_have_swapped_their_names_are_another_problem(tmp_path):
+    def problem(cheap, dear):
+        columns = f" {cheap} cost 1 meet 1\n {dear} cost 3 meet 1\n later cost 4 meet 1"
+        (tmp_path / "a.cor").write_text(f"ROWS\n N cost\n G meet\nCOLUMNS\n{columns}\nENDATA")
+        (tmp_path / "a.tim").write_text(f"PERIODS\n {cheap} cost A\n later meet B\nENDATA")
+        (tmp_path / "a.sto").write_text("INDEP DISCRETE\n RHS meet 2 0.5\n RHS meet 9 0.5\nENDATA")
+        return mr.Problem.from_smps(tmp_path / "a")
+
+    mr.solve(problem("coal", "gas"), MEASURE, checkpoint=tmp_path / "run.ckpt")
+    assert_refused(tmp_path / "run.ckpt", "another problem", problem("gas", "coal"))
+
+
 def storage(loads=(2, 2, 8, 8), domain=pyo.Reals, price=10, tiny=1e-9):
     def build(factor):
         hours = range(len(loads))

@@ -13,7 +13,7 @@ weights of their columns, and the sine of that sum says that they stand in one r
 """
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,7 +49,7 @@ class SumUpScenarios(Task[Floats, tuple[Floats, Floats]]):
         is_pyomo = isinstance(source.labels(context.indices[0]).rows, Names)
         for family in source.families(context.indices, context.clock.check):
             context.clock.check()
-            checksums = _by_name(family, source) if is_pyomo else _by_position(family)
+            checksums = _by_name(family, source) if is_pyomo else _by_position(family, source)
             checksums += _g(source.probabilities[family.members])
             # Each scenario has a weight of its own, so that their order matters.
             terms = _scrambled(family.members) * checksums
@@ -63,7 +63,7 @@ class SumUpScenarios(Task[Floats, tuple[Floats, Floats]]):
         return checksums, magnitudes
 
 
-def _by_position(family: Family) -> Floats:
+def _by_position(family: Family, source: Source) -> Floats:
     """Return the checksum of each scenario of a family whose rows and columns keep their order."""
     template = family.template
     weights = _weights_by_position(template)
@@ -76,7 +76,11 @@ def _by_position(family: Family) -> Floats:
     for start in range(0, len(family), batch_size):
         rows = slice(start, start + batch_size)
         checksums[rows] += _g(family.values[rows]) @ weights[family.places]
-    return checksums + _scrambled(np.flatnonzero(template.integer)).sum()
+    checksums += _scrambled(np.flatnonzero(template.integer)).sum()
+
+    # A checkpoint has its decisions and cuts by name, so each name must stay with its column.
+    keys = _keys_of(source.first_stage.names)
+    return checksums + _scrambled(keys) @ _scrambled(np.arange(len(keys)))
 
 
 def _by_name(family: Family, source: Source) -> Floats:
@@ -84,7 +88,7 @@ def _by_name(family: Family, source: Source) -> Floats:
     checksums = np.empty(len(family))
     batch_size = max(_BATCH_NUMBERS // len(flatten(family.template)), 1)
     for names, scenarios in _grouped_by_column_names(family, source):
-        keys = np.array([zlib.crc32(name.encode(errors="replace")) for name in names])
+        keys = _keys_of(names)
         for start in range(0, len(scenarios), batch_size):
             ks = scenarios[start : start + batch_size]
             checksums[ks] = _of_columns(family, ks, keys) + _of_rows(family, ks, keys)
@@ -128,6 +132,11 @@ def _of_rows(family: Family, ks: Integers, keys: Integers) -> Floats:
     lower = family.table("row_lower", ks)
     upper = family.table("row_upper", ks)
     return sines(entries, lower, upper) + sines(-entries, -upper, -lower)
+
+
+def _keys_of(names: Sequence[str]) -> Integers:
+    """Return a hash of each name, which is the same in every process."""
+    return np.array([zlib.crc32(name.encode(errors="replace")) for name in names])
 
 
 def _column_weights(keys: Integers, part: str) -> Floats:
