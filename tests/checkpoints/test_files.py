@@ -115,7 +115,7 @@ def storage(loads=(2, 2, 8, 8), domain=pyo.Reals, price=10, tiny=1e-9):
 
 
 @pytest.mark.parametrize(
-    "change", [{"loads": (2, 8, 2, 8)}, {"domain": pyo.Integers}, {"tiny": -1e-9}]
+    "change", [{"loads": (2, 8, 2, 8)}, {"domain": pyo.Integers}, {"tiny": -1e-9}, {"price": 0.1}]
 )
 def test_the_same_magnitudes_can_make_another_problem(change, tmp_path):
     for _ in range(2):

@@ -3,9 +3,10 @@
 Each scenario gets a checksum of its own, so the result does not depend on the ranks. It is a smooth
 function of the data, since two builds of a Pyomo model may round their sums differently::
 
-    checksum = Σ weight(position) · g(number),      g(v) = cos(1000 · ln |v|) + 2 · sign(v)
+    checksum = Σ weight(position) · g(number),      g(v) = sin(1000 · ln |v|) + 2 · sign(v)
 
-So g moves by about 1e-3 if a number changes by a millionth of itself, whatever its unit.
+So g moves by about 1e-3 if a number changes by a millionth of itself, whatever its unit. A cosine
+would not do, since it is the same for a number and its reciprocal.
 
 Two builds of a Pyomo model may also have their rows and columns in another order, or a row turned
 round. There a column's weights go by its name. A row has no weight: its numbers are summed with the
@@ -31,7 +32,7 @@ from pyomo_meanrisk.subproblems.task import Task
 _SUM_COUNT = 64
 #: The frequency in g. It magnifies a rounding error to about 1e-13.
 _FREQUENCY = 1000
-#: Stands for an infinite bound, whose cosine would be NaN.
+#: Stands for an infinite bound, whose sine would be NaN.
 _HUGE = 1e300
 #: The most numbers in one array, which keeps the work on a large family to a few megabytes.
 _BATCH_NUMBERS = 1_000_000
@@ -148,7 +149,7 @@ def _g(numbers: Floats) -> Floats:
     """Return g of each number. It is 0 at 0, so that an entry which is left out counts as one."""
     magnitudes = np.minimum(np.abs(numbers), _HUGE)
     is_zero = magnitudes == 0
-    waves = np.cos(_FREQUENCY * np.log(np.where(is_zero, 1, magnitudes)))
+    waves = np.sin(_FREQUENCY * np.log(np.where(is_zero, 1, magnitudes)))
     return np.where(is_zero, 0, waves + 2 * np.sign(numbers))
 
 
