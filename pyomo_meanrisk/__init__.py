@@ -1,4 +1,4 @@
-"""Risk-averse two-stage stochastic integer programs in Pyomo.
+"""Risk-averse stochastic integer programs in Pyomo.
 
 There are two ways in. Put a risk block such as `SemideviationBlock` into a Pyomo model, and solve
 that with any MILP solver or with ``SolverFactory("meanrisk")``. Or make a `Problem`, and pass it to
@@ -40,6 +40,7 @@ from .measures import (
     Limit,
     Mean,
     Measure,
+    Nested,
     Semideviation,
     Tail,
     ValueAtRisk,
@@ -81,6 +82,7 @@ __all__ = [
     "Limit",
     "Mean",
     "Measure",
+    "Nested",
     "Problem",
     "Result",
     "RiskBlock",

@@ -31,7 +31,7 @@ else:
     Floats = Integers = Flags = Any
 
 #: The values of the option ``method``.
-METHODS = ("auto", "extensive", "dual", "lshaped", "hedging")
+METHODS = ("auto", "extensive", "dual", "lshaped", "nested", "hedging")
 #: The values of the option ``bound``: the Lagrangian bounds, the strongest first.
 BOUNDS = ("risk-adjusted", "wait-and-see", "expectation")
 #: The most scenarios of a problem. Their names and costs alone take about 400 bytes each.

@@ -12,7 +12,7 @@ builders.
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from pyomo_meanrisk.problem.problem import Problem
+from pyomo_meanrisk.problem.problem import Problem, source_of
 from pyomo_meanrisk.solving.hedging_run import check_hedgeable, setting_of
 from pyomo_meanrisk.solving.options import Options, check_arguments
 from pyomo_meanrisk.solving.run import running
@@ -80,6 +80,7 @@ class Cylinders:
         comm: Any = None,
     ) -> None:
         check_arguments(problem, measure)
+        source_of(problem).require_two_stages("Cylinders")
         check_hedgeable(measure)
         options = Options(
             bound=bound,

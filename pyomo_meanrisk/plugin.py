@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pyomo_meanrisk.results.result import Result
 
 
-@pyo.SolverFactory.register("meanrisk", doc="Decomposes a two-stage model that holds a risk block")
+@pyo.SolverFactory.register("meanrisk", doc="Decomposes a model that holds risk blocks")
 class MeanRiskSolver:
     """Pyomo's solver interface to `solve`.
 

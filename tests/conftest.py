@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
-pytest.register_assert_rewrite("random_problems")
+pytest.register_assert_rewrite("random_problems", "random_trees")
 
 # The oldest Pyomo that we allow lacks these interfaces. There its own one to HiGHS stands in.
 for name in ("highs", "scip_direct", "scip_persistent"):

@@ -1,6 +1,8 @@
 """Questions that take several solves to answer, and plots of the answers.
 
-- Which decisions are optimal for some weight? `frontiers`, with its geometry in `envelope`.
+- Which decisions are optimal for some weight? `frontiers`. It searches the weights by
+  `dichotomic_search`, with its geometry in `envelope` and its solves in `weighted_solves`, or for a
+  nested measure by `nested_frontier`.
 - How do decisions compare, and what is the stochastic model worth? `comparison`, with the
   wait-and-see and expected-value problems in `references` and `ties`.
 - Is one decision better than another for every risk-averse user? `dominance`.

@@ -221,6 +221,7 @@ def compare(
     if decisions is None:
         decisions = {}
     check_arguments(problem, measure)
+    source_of(problem).require_two_stages("compare")
     check_labelled(decisions)
     doubt = source_of(problem).doubt
     if doubt is not None:

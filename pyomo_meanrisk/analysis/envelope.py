@@ -2,7 +2,7 @@
 
 A decision's objective  mean + weight · risk  is a line in the weight. The optimal value is the
 lower envelope of the lines of all decisions, and so is concave. This module is the geometry that
-`frontiers` needs: where two lines cross, which lines are on the envelope, and how much an unknown
+the search needs: where two lines cross, which lines are on the envelope, and how much an unknown
 line could still gain between two known ones.
 """
 

@@ -1,34 +1,27 @@
 """The efficient frontier: every decision that is optimal for some weight on the risk.
 
-The method is the dichotomic search of Aneja and Nair (1979). Each decision's objective is a line in
-the weight, and the optimal value is the lower envelope of those lines. We solve at both ends of the
-range of weights, and then at a weight where two adjacent known lines cross. That either confirms a
-breakpoint of the envelope or finds a new line below it.
-
-We take first the crossing where most can be gained, so that a search that is cut short has the
-points that matter most. Like any weighted-sum method, this finds only *supported* efficient points:
-with integer variables, an efficient decision may be optimal for no weight.
+This module has the function and its result. The search over the weights is in `dichotomic_search`,
+and that for a nested measure on a tree in `nested_frontier`.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import MISSING, dataclass, fields, replace
-from itertools import pairwise
+from dataclasses import MISSING, dataclass, fields
+from functools import partial
 from typing import Any
 
 from pyomo_meanrisk._common import InputError, finite_number
-from pyomo_meanrisk.measures import Formula, Measure, formula_of, mean_weight_of
+from pyomo_meanrisk.measures import Formula, Measure, Nested, mean_weight_of
 from pyomo_meanrisk.problem.problem import Problem
 from pyomo_meanrisk.results.result import Result
-from pyomo_meanrisk.results.table import Report, Table, number
-from pyomo_meanrisk.search.objective import Objective
-from pyomo_meanrisk.search.tolerances import NOISE
+from pyomo_meanrisk.results.table import Report, Table
 from pyomo_meanrisk.solving.options import check_arguments, check_count, options_for_analysis
-from pyomo_meanrisk.solving.run import Run, running
-from pyomo_meanrisk.subproblems.parallel.clock import Stopped
+from pyomo_meanrisk.solving.run import running
+from pyomo_meanrisk.solving.tree_run import is_tree
 
-from .envelope import Line, Noise, crossing, lower_envelope, possible_gain
+from .dichotomic_search import DichotomicSearch, Traced
+from .nested_frontier import trace_nested
+from .weighted_solves import solve_tree_at, solve_two_stages_at, with_weight
 
 #: The default relative gap of each solve. It is tight, because a decision that improves on the
 #: known ones by less than the gap is missed.
@@ -44,7 +37,8 @@ class Point:
     Attributes
     ----------
     weight, until : float
-        The decision is optimal from `weight` up to `until`, which may be infinite.
+        The decision is optimal from `weight` up to `until`, which may be infinite. On a tree, a
+        point is a whole plan, so several may have the same first stage.
     mean, risk : float
         The expected cost or profit, and the risk before it is weighted.
     first_stage : dict
@@ -186,7 +180,8 @@ def frontier(
     ----------
     problem : Problem
     measure : measure class, or a measure whose weight is then ignored
-        With a class, pass its other parameters too: ``frontier(p, CVaR, level=0.9)``.
+        With a class, pass its other parameters too: ``frontier(p, CVaR, level=0.9)``. On a tree,
+        a `Nested` CVaR or worst case has weights from 0 to 1, and the mean has the rest.
     max_points : int, default 50
         A continuous problem can have very many points. Those that matter most are found first.
     max_weight : float, optional
@@ -220,21 +215,38 @@ def frontier(
     measure = _as_instance(measure, options)
     check_arguments(problem, measure)
     check_count("max_points", max_points, least=2)
-    if "weight" not in vars(measure) or mean_weight_of(measure) == 0:
+    is_nested = isinstance(measure, Nested)
+    plain = measure.measure if isinstance(measure, Nested) else measure
+    if "weight" not in vars(plain) or mean_weight_of(plain) == 0:
         raise InputError(f"{measure} has no weight that trades the mean against risk.")
+    last_weight = _last_weight(plain, max_weight)
+
+    settings = options_for_analysis({"gap": _DEFAULT_GAP, **options})
+    with running(problem, settings) as run:
+        if not is_tree(run):
+            search = DichotomicSearch(partial(solve_two_stages_at, run, plain), last_weight)
+            traced = run.lead(lambda: search.trace(max_points, run))
+        elif is_nested:
+            traced = trace_nested(run, plain, last_weight, max_points)
+        else:
+            search = DichotomicSearch(partial(solve_tree_at, run, plain), last_weight)
+            traced = search.trace(max_points, run)
+        return run.lead(lambda: _frontier_of(traced, plain, run.clock.elapsed))
+
+
+def _last_weight(measure: Measure, max_weight: float | None) -> float:
+    """Return the end of the range of weights, and refuse one at which the measure is not valid."""
     if max_weight in (None, math.inf):
         last_weight = measure.max_weight
     else:
         last_weight = finite_number("max_weight", max_weight)
     if math.isfinite(last_weight):
-        measure = _with_weight(measure, last_weight)  # The measure checks that weight.
+        with_weight(measure, last_weight)  # The measure checks that weight.
     elif Formula.of(measure.terms()).least_slope < 0:
         raise InputError(
             f"{type(measure).__name__} is not monotone at every weight: give max_weight."
         )
-    settings = options_for_analysis({"gap": _DEFAULT_GAP, **options})
-    with running(problem, settings) as run:
-        return run.lead(lambda: _DichotomicSearch(run, measure, last_weight).trace(max_points))
+    return last_weight
 
 
 def _as_instance(measure: Any, options: dict[str, Any]) -> Any:
@@ -255,125 +267,15 @@ def _as_instance(measure: Any, options: dict[str, Any]) -> Any:
     return measure(**parameters)
 
 
-def _with_weight(measure: Any, weight: float) -> Measure:
-    return replace(measure, weight=weight)
-
-
-class _DichotomicSearch:
-    """The search for one frontier. Its solves share a run, and so reuse each other's cuts."""
-
-    def __init__(self, run: Run, measure: Measure, max_weight: float) -> None:
-        self._run = run
-        self._measure = measure
-        self._max_weight = max_weight
-        #: The lines of the decisions found. Some may no longer be on the envelope.
-        self._lines: list[Line] = []
-        self._noise = Noise()
-        #: The status, message and number of solves that the frontier will report.
-        self._status = "optimal"
-        self._message = ""
-        self._solves = 0
-
-    def trace(self, max_points: int) -> Frontier:
-        """Run the search, and return the frontier as far as it is known when the search ends."""
-        with suppress(Stopped):
-            self._lines.append(self._solve_at(0.0))
-            if self._max_weight != 0:
-                self._lines.append(self._solve_at(self._max_weight))
-            self._solve_at_crossings(max_points)
-        if self._solves == 0:
-            self._status = self._run.clock.reason or "interrupted"
-        return Frontier(
-            points=self._points(),
-            risk_name=type(self._measure).__name__,
-            status=self._status,
-            message=self._message,
-            solves=self._solves,
-            seconds=self._run.clock.elapsed,
-        )
-
-    def _solve_at_crossings(self, max_points: int) -> None:
-        """Solve where adjacent lines cross, until all crossings are confirmed as breakpoints."""
-        solved_weights: set[float] = set()
-        while True:
-            open_pairs = [
-                pair for pair in pairwise(self._envelope()) if crossing(*pair) not in solved_weights
-            ]
-            if not open_pairs:
-                return
-            left, right = max(open_pairs, key=lambda pair: possible_gain(*pair))
-            weight = crossing(left, right)
-            solved_weights.add(weight)
-            line = self._solve_at(weight)
-            if not self._improves(line, left, weight):
-                continue
-            self._lines.append(line)
-            if len(self._envelope()) > max_points:
-                self._lines.pop()
-                self._status = "iteration_limit"
-                self._message = f"There are more than {max_points} points."
-                return
-
-    def _improves(self, line: Line, known: Line, weight: float) -> bool:
-        """Return whether `line` is below `known` at `weight`, by more than the gap and noise."""
-        known_value = known.at(weight)
-        tolerance = max(self._run.options.gap * abs(known_value), self._noise.at(weight))
-        return line.at(weight) < known_value - tolerance
-
-    def _solve_at(self, weight: float) -> Line:
-        """Return the line of the best decision at `weight`. At ∞, that is the one of least risk.
-
-        Raises `Stopped` if the solve finds no decision, or if the run has to end.
-        """
-        run = self._run
-        risk = Formula.of(self._measure.terms())
-        if math.isfinite(weight):
-            search = run.begin(formula_of(_with_weight(self._measure, weight)))
-        else:
-            search = run.begin(risk, with_outside_cost=False)
-        result = run.solve(search, self._measure)
-        self._record_solve(weight, result)
-        incumbent = search.progress.best
-        if incumbent is None or result.objective is None:
-            raise Stopped
-
-        # A first-stage cost outside the measure belongs to the base of the line, not to its slope.
-        of_mean = Objective.of(search.pool, Formula(mean_weight_of(self._measure)))
-        of_risk = Objective.of(search.pool, risk, with_outside_cost=False)
-        line = Line(
-            base=abs(of_mean.unit) * of_mean.value(incumbent.x, incumbent.upper),
-            slope=abs(of_risk.unit) * of_risk.value(incumbent.x, incumbent.upper),
-            found_at=weight,
-            result=result,
-        )
-        self._noise = Noise(base=NOISE * abs(of_mean.unit), slope=NOISE * abs(of_risk.unit))
-        if run.clock.reason is not None:
-            self._lines.append(line)
-            self._status = run.clock.reason
-            raise Stopped
-        return line
-
-    def _record_solve(self, weight: float, result: Result) -> None:
-        """Count a solve, and make its status the frontier's unless it is optimal."""
-        self._solves += 1
-        if result.status == "optimal":
-            return
-        self._status = result.status
-        self._message = f"At weight {number(weight)}: {result.status}."
-        if result.objective is None:
-            self._message += f" {result.message}"
-
-    def _envelope(self) -> list[Line]:
-        return lower_envelope(self._lines, self._max_weight, self._noise)
-
-    def _points(self) -> tuple[Point, ...]:
-        """Return a point for each line on the envelope, between its two breakpoints."""
-        lines = self._envelope()
-        breakpoints = [crossing(left, right) for left, right in pairwise(lines)]
-        weights = [0.0, *breakpoints, self._max_weight]
-        return tuple(
-            _point_of(line.result, weights[k], weights[k + 1]) for k, line in enumerate(lines)
-        )
+def _frontier_of(traced: Traced, measure: Measure, seconds: float) -> Frontier:
+    return Frontier(
+        points=tuple(_point_of(*piece) for piece in traced.pieces),
+        risk_name=type(measure).__name__,
+        status=traced.status,
+        message=traced.message,
+        solves=traced.solves,
+        seconds=seconds,
+    )
 
 
 def _point_of(result: Result, weight: float, until: float) -> Point:

@@ -16,7 +16,7 @@ import numpy as np
 
 from pyomo_meanrisk._common import MAX_SCENARIOS, InputError
 from pyomo_meanrisk.measures import Measure
-from pyomo_meanrisk.problem.problem import Problem
+from pyomo_meanrisk.problem.problem import Problem, source_of
 from pyomo_meanrisk.results.table import Report, Table, number
 from pyomo_meanrisk.solving.api import solve
 from pyomo_meanrisk.solving.options import check_arguments, check_count, options_for_analysis
@@ -259,6 +259,7 @@ def stability(
       20         10        0              10          1         0           0
     """
     check_arguments(problem, measure)
+    source_of(problem).require_two_stages("stability")
     sizes = _checked_sizes(sizes)
     check_count("replications", replications)
     check_count("seed", seed, least=0)

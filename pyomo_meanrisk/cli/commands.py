@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from pyomo_meanrisk import analysis
 from pyomo_meanrisk._common import InputError, finite_number, printable
 from pyomo_meanrisk._launch import leads
-from pyomo_meanrisk.measures import MEASURES, Measure
+from pyomo_meanrisk.measures import MEASURES, Measure, Nested
 from pyomo_meanrisk.results.result import Result
 from pyomo_meanrisk.solving.api import evaluate, solve
 from pyomo_meanrisk.solving.hedging_run import solve_with_spokes
@@ -77,7 +77,10 @@ def _evaluate(call: Invocation) -> ExitStatus:
 
 def _frontier(call: Invocation) -> ExitStatus:
     """Trace the efficient frontier of the mean and the risk."""
-    measure = _measure(call, weight=_FRONTIER_PLACEHOLDER_WEIGHT)
+    placeholders = {"weight": _FRONTIER_PLACEHOLDER_WEIGHT}
+    if call.value_of("nested"):
+        placeholders["mean_weight"] = 1 - _FRONTIER_PLACEHOLDER_WEIGHT
+    measure = _measure(call, None, **placeholders)
     settings = call.given("max_points", "max_weight")
     with call.solving() as (problem, options):
         points = analysis.frontier(problem, measure, **settings, **options)
@@ -169,10 +172,15 @@ def _measure(call: Invocation, saved_measure: Any = None, **defaults: float) -> 
     Without ``--risk`` it is the `saved_measure` of a result, with any parameters that flags change.
     """
     risk = call.value_of("risk")
+    is_nested = call.value_of("nested")
     if risk is None:
+        if type(saved_measure) is Nested:
+            saved_measure = saved_measure.measure
+            is_nested = True
         risk = _risk_name_of(saved_measure)
         defaults = vars(saved_measure)
-    return MEASURES[risk](**call.measure_parameters(risk, defaults))
+    measure = MEASURES[risk](**call.measure_parameters(risk, defaults))
+    return Nested(measure) if is_nested else measure
 
 
 def _risk_name_of(saved_measure: Any) -> str:

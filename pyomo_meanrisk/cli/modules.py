@@ -9,6 +9,7 @@ driver does, and in its order, so that a module that works there works here.
 import argparse
 import contextlib
 import io
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
@@ -129,21 +130,23 @@ def _has_flag(flag: str, words: list[str]) -> bool:
 
 
 def _set_count_from_branching_factors(config: Any) -> None:
-    """Take a single branching factor as the number of scenarios, and refuse several."""
+    """Take the product of the branching factors as the number of scenarios."""
     factors = config.get("branching_factors")
     if not factors:
         return
-    if len(factors) > 1:
+    shown = " ".join(map(str, factors))
+    count = math.prod(factors)
+    if min(factors) < 1 or count > MAX_SCENARIOS:
         raise InputError(
-            f"--branching-factors has {len(factors)} factors, so the problem is multistage. "
-            "Only two-stage problems can be decomposed: give one factor."
+            f"--branching-factors must be positive, and give at most {MAX_SCENARIOS:,} scenarios, "
+            f"got {shown}."
         )
     config.num_scens_optional()
-    if config.num_scens not in (None, factors[0]):
+    if config.num_scens not in (None, count):
         raise InputError(
-            f"--branching-factors {factors[0]} and --num-scens {config.num_scens} disagree."
+            f"--branching-factors {shown} and --num-scens {config.num_scens} disagree."
         )
-    config.num_scens = factors[0]
+    config.num_scens = count
 
 
 def _creator_keywords(module: Any, config: Any) -> dict[str, Any]:

@@ -151,7 +151,7 @@ def _write_own_solution_files(base: str, result: Result, source: Source) -> None
     comm = world()
     if comm is not None:
         names = [names[j] for j in scenarios_of_rank(len(names), comm.rank, comm.size)]
-    supplementary = set(source.first_stage.supplementary)
+    supplementary = set(source.first_stage_names().supplementary)
     write_solution(base, result, names, leads(), supplementary)
 
 

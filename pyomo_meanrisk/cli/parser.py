@@ -55,9 +55,7 @@ class _PrintVersion(argparse.Action):
 
 def build_parser() -> Parser:
     """Return the parser of all commands."""
-    parser = Parser(
-        prog="pyomo-meanrisk", description="Risk-averse two-stage stochastic integer programs."
-    )
+    parser = Parser(prog="pyomo-meanrisk", description="Risk-averse stochastic integer programs.")
     parser.add_argument(
         "--version", action=_PrintVersion, nargs=0, help="show the version and exit"
     )
@@ -193,6 +191,11 @@ def _add_measure_flags(parser: Parser, command: str) -> None:
         type=float,
         metavar="M",
         help="for cvar, value-at-risk and worst-case; default: 1",
+    )
+    group.add_argument(
+        "--nested",
+        action="store_true",
+        help="on a tree, apply the measure at every node, and not to each scenario's whole cost",
     )
     add_option_flags(group, command, section="measure")
 

@@ -5,6 +5,7 @@ probabilities. Equation numbers are those of Märkert and Schultz (2004), "On de
 stochastic integer programming".
 
 - `measure` and `catalog`: the measures as users state them. Each is a sum of terms.
+- `nested`: a measure that is applied at every node of a scenario tree.
 - `thresholds`, `terms` and `jumps`: those terms. A *hinge* charges for the excess of the costs over
   a threshold, and a *jump* only counts the scenarios above one.
 - `formula`: a sum of terms, which is all that the methods know of a measure.
@@ -43,6 +44,7 @@ from .limits import (
     side_of,
 )
 from .measure import Measure, figures_of, formula_of, mean_weight_of
+from .nested import Nested, NestedByStage, measures_by_stage
 from .probabilities import checked_total, normalize
 from .terms import AboveMean, AboveTarget, Hinge, Mean, Tail
 
@@ -65,6 +67,8 @@ __all__ = [
     "Limit",
     "Mean",
     "Measure",
+    "Nested",
+    "NestedByStage",
     "Quantile",
     "Semideviation",
     "Sum",
@@ -80,6 +84,7 @@ __all__ = [
     "limit_of",
     "limited",
     "mean_weight_of",
+    "measures_by_stage",
     "normalize",
     "on_targets",
     "side_of",

@@ -16,6 +16,7 @@ from pyomo_meanrisk._common import Floats, InputError, finite_number
 from .catalog import ExcessProbability, Expectation, Sum
 from .formula import Formula
 from .measure import Measure, formula_of
+from .nested import Nested
 
 #: The end of every message that refuses a limit on a deviation.
 NOT_MONOTONE = (
@@ -57,6 +58,11 @@ class Limit:
         if not isinstance(self.measure, Measure):
             raise InputError(
                 f"Limit needs a measure such as CVaR(weight=1, level=0.9), got {self.measure!r}."
+            )
+        if isinstance(self.measure, Nested):
+            raise InputError(
+                "A nested measure cannot be limited. Leave Nested out, to limit the risk of each "
+                "scenario's whole cost."
             )
         name = type(self.measure).__name__
         if not limited(self).is_monotone:

@@ -18,7 +18,7 @@ from functools import partial
 from pyomo_meanrisk.scheduling.background_solve import (
     BYTES_PER_ENTRY,
     BackgroundSolve,
-    request_for_search_gap,
+    request_for_gap,
 )
 from pyomo_meanrisk.scheduling.steps import Role, Step, Work
 from pyomo_meanrisk.search.search import Search
@@ -101,7 +101,7 @@ def _solve(search: Search) -> Work:
         seconds *= _TURN_GROWTH**turn
 
         request = replace(
-            request_for_search_gap(search), node_limit=search.node_limit, seconds=seconds
+            request_for_gap(search.progress.gap), node_limit=search.node_limit, seconds=seconds
         )
         solve = BackgroundSolve(search, form, update_dual_bound=update_dual_bound, request=request)
         yield solve  # The scheduler resumes this step when the solve has ended.

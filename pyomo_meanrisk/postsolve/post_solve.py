@@ -10,16 +10,13 @@ Sotkiewicz, Hobbs, Rothkopf and Stewart 2005). That LP is solved once, in a run 
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from pyomo_meanrisk._common import Floats, InputError
+from pyomo_meanrisk._common import InputError
 from pyomo_meanrisk.measures import Formula, Limit, Measure, formula_of, limited
 from pyomo_meanrisk.problem.derived import FixedIntegers
-from pyomo_meanrisk.problem.deterministic.solution_loading import load_solution
-from pyomo_meanrisk.problem.shared_rows import WithSharedRows
 from pyomo_meanrisk.problem.source import Source
 from pyomo_meanrisk.results.result import Result
 from pyomo_meanrisk.search.search import Search
@@ -28,6 +25,7 @@ from pyomo_meanrisk.subproblems.recourse_values import SecondStageValues
 
 from .duals import ProblemDuals
 from .multipliers import multipliers_of
+from .scenario_values import ScenarioValues
 
 
 class LpRun(Protocol):
@@ -43,7 +41,7 @@ class LpRun(Protocol):
 OpenRun = Callable[[Source, float | None], AbstractContextManager[LpRun]]
 
 
-class PostSolve:
+class PostSolve(ScenarioValues):
     """Gives the second-stage values and the duals that belong to a `result`.
 
     The `source` and the `limits` are those of the run that found the result. `second_stage` gives
@@ -58,51 +56,13 @@ class PostSolve:
         second_stage: SecondStageValues,
         open_run: OpenRun,
     ) -> None:
-        self._source = source
+        super().__init__(source, result.first_stage, second_stage)
         self._limits = limits
-        self._second_stage = second_stage
         self._open_run = open_run
         # The result is going to hold this object, so only its fields are kept here.
-        self._first_stage = result.first_stage
-        self._x = np.array(list(result.first_stage.values()))
         self._measure = result.measure
         self._method = result.method
         self._problem_duals: ProblemDuals | None = None
-
-    def recourse(self, name: str) -> dict[str, float]:
-        """Return, by name, each variable of a scenario that is not first stage for mpi-sppy.
-
-        Those are the second stage, the supplementary first stage, and the fixed variables.
-        """
-        index = self._index_by_name[name]
-        return self._by_variable(index, self.values(index))
-
-    def load_into(self, model: Any, name: str) -> None:
-        """Set both stages of the named scenario on the user's model of it."""
-        index = self._index_by_name[name]
-        values = self.values(index)
-        by_variable = self._first_stage | self._by_variable(index, values)
-        load_solution(model, self._source, index, by_variable, np.append(self._x, values))
-
-    def _by_variable(self, index: int, values: Floats) -> dict[str, float]:
-        """Return what `recourse` does, given the `values` of a scenario's second-stage columns."""
-        labels = self._source.labels(index)
-        by_variable = dict(zip(labels.recourse, values.tolist(), strict=True))
-        for variable in self._source.first_stage_names().supplementary:
-            by_variable[variable] = self._first_stage[variable]
-        source = self._source_with_shared_rows()
-        if source is not None:
-            by_variable.update(source.shared_values(self.values(source.host)))
-        by_variable.update(labels.fixed)
-        return by_variable
-
-    def values(self, index: int) -> Floats:
-        """Return the values of the second-stage columns of the scenario with this index."""
-        values = self._second_stage(index)
-        if values is None:
-            name = self._source.names[index]
-            raise InputError(f"Scenario {name!r} has no optimal recourse at this decision.")
-        return values
 
     def duals(self, name: str) -> dict[str, float]:
         """Return the duals of the named scenario's rows, by row name."""
@@ -155,16 +115,6 @@ class PostSolve:
         _check_convex(measure, formula_of(measure))
         for limit in self._limits:
             _check_convex(limit, limited(limit))
-
-    def _source_with_shared_rows(self) -> WithSharedRows | None:
-        """Return the source if one of its scenarios, the host, holds rows for them all."""
-        if isinstance(self._source, WithSharedRows) and self._source.shared is not None:
-            return self._source
-        return None
-
-    @cached_property
-    def _index_by_name(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self._source.names)}
 
 
 def _check_convex(stated: Measure | Limit, formula: Formula) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 from pyomo_meanrisk._common import Floats
 from pyomo_meanrisk.search.search import Search
 from pyomo_meanrisk.search.tolerances import NOISE
-from pyomo_meanrisk.subproblems.cost_unit import GREATEST_COST, power_of_two
+from pyomo_meanrisk.subproblems.cost_unit import GREATEST_COST, CostCoefficients, power_of_two
 from pyomo_meanrisk.subproblems.precautions import Precautions
 
 #: An answer below this size is always too small for its unit. A tight gap asks for more.
@@ -29,9 +29,9 @@ _WANTED_SIZE = 16
 #: A new unit must be below this share of the present one, to be worth a restart.
 _WORTHWHILE_SHRINKAGE = 1 / 2
 #: An objective that is the difference of larger costs is resolved only to this share of those.
-_CANCELLATION_SHARE = 0.01
+CANCELLATION_SHARE = 0.01
 #: A scenario cost below this share of the least coefficient is what rounding has left of 0.
-_ROUNDING_SHARE = 1e-9
+ROUNDING_SHARE = 1e-9
 #: Below this factor on the objective's unit, its larger weights would be too much for a solver.
 _LEAST_OBJECTIVE_FACTOR = 2.0**-30
 
@@ -50,7 +50,7 @@ class _Sizes(NamedTuple):
 def is_tiny(search: Search) -> bool:
     """Return whether the bound and the incumbent show the optimum to be too small for its unit."""
     progress = search.progress
-    return max(abs(progress.incumbent), abs(progress.bound)) < _least_sound_size(search)
+    return max(abs(progress.incumbent), abs(progress.bound)) < least_sound_size(search.progress.gap)
 
 
 def smaller_units(search: Search) -> Precautions | None:
@@ -67,7 +67,7 @@ def smaller_units(search: Search) -> Precautions | None:
 
 def is_lost_in_the_tolerance(search: Search) -> bool:
     """Return whether the answer is so small in its unit that the gap says nothing."""
-    return 0 < _TOLERANCE_MARGIN * _size_of_answer(search) < _least_sound_size(search)
+    return 0 < _TOLERANCE_MARGIN * _size_of_answer(search) < least_sound_size(search.progress.gap)
 
 
 def _smaller_objective_factor(search: Search) -> float | None:
@@ -77,7 +77,7 @@ def _smaller_objective_factor(search: Search) -> float | None:
     smaller unit of cost would make them too large for a solver.
     """
     sizes = _sizes_of_incumbent(search)
-    if sizes.objective >= _least_sound_size(search) or sizes.slope >= _SMALL_SIZE:
+    if sizes.objective >= least_sound_size(search.progress.gap) or sizes.slope >= _SMALL_SIZE:
         return None
     present = search.pool.precautions.objective_factor
     wanted = present * max(sizes.objective / _WANTED_SIZE, sizes.slope)
@@ -89,28 +89,32 @@ def _smaller_objective_factor(search: Search) -> float | None:
 
 def _smaller_cost_unit(search: Search) -> float | None:
     """Return a new unit of cost, if the present one is too large and can shrink."""
-    coefficients = search.pool.cost_coefficients
-    size = _size_of_answer(search)
+    pool = search.pool
+    factor = factor_on_cost_unit(
+        _size_of_answer(search), pool.cost_coefficients, search.progress.gap
+    )
+    return None if factor is None else factor * pool.units.cost
+
+
+def factor_on_cost_unit(size: float, coefficients: CostCoefficients, gap: float) -> float | None:
+    """Return by what to shrink the unit of cost for an answer of this `size`, if by anything."""
     if size == 0:
         # Where the incumbent costs nothing, go by the cheapest thing that could cost something.
         size = coefficients.least
-    if size >= _least_sound_size(search):
+    if size >= least_sound_size(gap):
         return None
     # The greatest coefficient grows as the unit shrinks, and a solver must still cope with it.
     least_factor = coefficients.greatest / GREATEST_COST
     factor = power_of_two(max(size / _WANTED_SIZE, least_factor))
-    if factor < _WORTHWHILE_SHRINKAGE:
-        return factor * search.pool.units.cost
-    return None
+    return factor if factor < _WORTHWHILE_SHRINKAGE else None
 
 
-def _least_sound_size(search: Search) -> float:
-    """Return the size that an answer needs for the search's gap to be well above the tolerance.
+def least_sound_size(gap: float) -> float:
+    """Return the size that an answer needs for a relative `gap` to be well above the tolerance.
 
     An answer as large as its unit is never too small.
     """
-    gap = max(search.progress.gap, NOISE)
-    size_for_gap = _TOLERANCE_MARGIN * NOISE / gap
+    size_for_gap = _TOLERANCE_MARGIN * NOISE / max(gap, NOISE)
     return min(max(size_for_gap, _SMALL_SIZE), 1)
 
 
@@ -135,7 +139,7 @@ def _sizes_of_incumbent(search: Search) -> _Sizes:
 
     costs = np.nan_to_num(best.upper, posinf=0, neginf=0)
     gross_costs = np.abs(costs) + coefficients.first_stage @ np.abs(best.x)
-    gross_costs[gross_costs < _ROUNDING_SHARE * coefficients.least] = 0
+    gross_costs[gross_costs < ROUNDING_SHARE * coefficients.least] = 0
     # A scenario counts by its probability, and also by its share of the objective.
     slopes = _objective_slopes(search, costs)
     weights = objective.p + slopes / (slopes.sum() or 1)
@@ -145,7 +149,7 @@ def _sizes_of_incumbent(search: Search) -> _Sizes:
     if size_of_costs == 0 or gross_objective == 0:
         size_of_objective = math.inf
     else:
-        size_of_objective = max(abs(incumbent), _CANCELLATION_SHARE * gross_objective)
+        size_of_objective = max(abs(incumbent), CANCELLATION_SHARE * gross_objective)
     return _Sizes(costs=size_of_costs, objective=size_of_objective, slope=float(slopes.sum()))
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from pyomo_meanrisk._common import some_of
+from pyomo_meanrisk.search.progress import Progress
 from pyomo_meanrisk.search.search import Search
 from pyomo_meanrisk.search.tolerances import NOISE
 from pyomo_meanrisk.subproblems.parallel.clock import Stopped
@@ -61,23 +62,23 @@ def wrap_up(search: Search, diagnose: bool = True) -> str:
             "Some scenario costs are those of feasible recourse that is not proven optimal."
         )
 
-    status = _status(search, stop_reason)
+    status = status_of(progress, stop_reason, search.hit_limit)
     if not progress.closed:
         _note_numerical_trouble(search, status)
     return status
 
 
-def _status(search: Search, stop_reason: str | None) -> str:
+def status_of(progress: Progress, stop_reason: str | None, hit_limit: bool) -> str:
     """Return the status of a search. `stop_reason` is the clock's, if that has ended the method."""
-    if search.progress.closed:
-        if _is_unbounded(search):
+    if progress.closed:
+        if progress.incumbent == -math.inf:
             return "unbounded"
-        if search.progress.incumbent == math.inf:
+        if progress.incumbent == math.inf:
             return "infeasible"
         return "optimal"
     if stop_reason is not None:
         return stop_reason
-    return "iteration_limit" if search.hit_limit else "stalled"
+    return "iteration_limit" if hit_limit else "stalled"
 
 
 def _is_unbounded(search: Search) -> bool:

@@ -1,4 +1,4 @@
-"""A two-stage stochastic program, and the sources that its scenarios are read from.
+"""A stochastic program, and the sources that its scenarios are read from.
 
 `problem.Problem` is the public class, and a `source.Source` stands behind each one. The sources for
 Pyomo models are in `pyomo/` and the one for SMPS files is in `smps/`. All of them deliver sparse

@@ -1,4 +1,4 @@
-"""`Problem`, the public class for a two-stage stochastic program.
+"""`Problem`, the public class for a stochastic program.
 
 It is a thin face. The scenarios are held by the `Source` behind it, which `source_of` gives to the
 rest of the package.
@@ -10,6 +10,7 @@ from typing import Any
 
 from pyomo_meanrisk._launch import under_mpi
 from pyomo_meanrisk.problem.pyomo.creator import CreatorSource
+from pyomo_meanrisk.problem.pyomo.nested_blocks import NestedModel, has_nested_blocks
 from pyomo_meanrisk.problem.pyomo.splitter import ModelSource
 
 from .deterministic.forms import deterministic_source
@@ -20,7 +21,7 @@ from .source import Source
 
 
 class Problem:
-    """A two-stage mixed-integer linear program with finitely many scenarios.
+    """A mixed-integer linear program with two or more stages, and finitely many scenarios.
 
     Create one with `from_deterministic`, `from_model`, `from_scenario_creator` or `from_smps`. It
     holds no measure, so one problem serves any number of solves. It can be pickled and copied,
@@ -54,7 +55,13 @@ class Problem:
 
     @classmethod
     def from_deterministic(
-        cls, model: Any, scenarios: Any, first_stage: Any, probabilities: Any = None
+        cls,
+        model: Any,
+        scenarios: Any,
+        first_stage: Any,
+        probabilities: Any = None,
+        *,
+        later_stages: Any = None,
     ) -> "Problem":
         """Make a problem from a deterministic model and the data of its scenarios.
 
@@ -78,6 +85,11 @@ class Problem:
             function from a model to its variables.
         probabilities : mapping or list, optional
             By scenario name, or in order. By default they are the table's, or else all equal.
+        later_stages : list, optional
+            For a tree: the variables of the second stage, of the third, and so on, each in a form
+            that `first_stage` takes. The variables that are left make up the last stage. The
+            scenarios' keys are then tuples, and those that agree in the first k places share the
+            variables of ``later_stages[k - 1]``.
 
         Returns
         -------
@@ -108,9 +120,9 @@ class Problem:
         {'now': 100.0}
         """
         data = read_scenarios(scenarios, probabilities)
-        source = deterministic_source(model, data, first_stage, BuildSettings())
+        source = deterministic_source(model, data, first_stage, BuildSettings(), later_stages)
         if not under_mpi():
-            source.surveyed()  # Builds every scenario, so that a faulty one is reported now.
+            source.build_all()
         return cls(source)
 
     @classmethod
@@ -127,7 +139,8 @@ class Problem:
         ----------
         scenario_creator : callable
             ``scenario_creator(name, **creator_kwargs)`` returns a linear, concrete model whose
-            first stage is marked by mpi-sppy's ``attach_root_node``. Its probability is
+            first stage is marked by mpi-sppy's ``attach_root_node``. For a tree, its
+            ``_mpisppy_node_list`` has the nodes on its path. Its probability is
             ``_mpisppy_probability``, or else one over the number of scenarios.
         names : iterable of str
             The scenario names.
@@ -141,7 +154,7 @@ class Problem:
         Raises
         ------
         InputError
-            If a model is not a linear two-stage one, or the models differ in their first stage.
+            If a model is not linear, or the models disagree on a node that they share.
         ScenarioError
             If the creator raises an exception.
 
@@ -166,7 +179,7 @@ class Problem:
         """
         source = CreatorSource(scenario_creator, names, creator_kwargs)
         if not under_mpi():
-            source.surveyed()  # Builds every scenario, so that a faulty one is reported now.
+            source.build_all()
         return cls(source)
 
     @classmethod
@@ -187,7 +200,7 @@ class Problem:
             The files' common stem, one of the files, or their folder.
         sample : int, optional
             Draw this many scenarios, in place of all combinations of the random outcomes. A
-            continuous distribution needs it.
+            continuous distribution needs it. Only for two stages.
         seed : int
             The seed of that sample.
         core, time : str or path, optional
@@ -233,7 +246,7 @@ class Problem:
         ----------
         model : ConcreteModel
             A linear model with at least one risk block, which gives the scenarios' costs and
-            probabilities.
+            probabilities. Nested blocks, one for each node, give a tree.
         first_stage : iterable
             The variables that are decided before the scenario is known: variables, slices, blocks
             or their names.
@@ -262,6 +275,8 @@ class Problem:
         >>> problem.scenarios, problem.first_stage
         (('20', '100'), ('now',))
         """
+        if has_nested_blocks(model):
+            return cls(NestedModel(model, first_stage).source)
         return cls(ModelSource(model, first_stage))
 
     @property
@@ -279,8 +294,17 @@ class Problem:
         """The names of the first-stage variables."""
         return self._source.first_stage_names().names
 
+    @property
+    def stages(self) -> int:
+        """The number of stages: 2, or more for a tree."""
+        if not self._source.knows_stages:
+            self._source.surveyed()  # Builds every scenario.
+        return self._source.stages
+
     def __repr__(self) -> str:
-        return f"<Problem with {len(self._source.names)} scenarios>"
+        source = self._source
+        stages = f" and {source.stages} stages" if source.stages > 2 else ""
+        return f"<Problem with {len(source.names)} scenarios{stages}>"
 
 
 def source_of(problem: Problem) -> Source:

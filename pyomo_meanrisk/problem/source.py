@@ -21,6 +21,9 @@ from pyomo_meanrisk.problem.matrix.first_stage import Box, FirstStage
 from pyomo_meanrisk.problem.matrix.labels import Labels, repeated
 from pyomo_meanrisk.problem.matrix.program import Program
 from pyomo_meanrisk.problem.pyomo.components import scenario_model
+from pyomo_meanrisk.problem.trees.assembly import assemble
+from pyomo_meanrisk.problem.trees.paths import Path, PathGroup, path_groups
+from pyomo_meanrisk.problem.trees.tree import Tree
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class FirstStageNames:
 
 
 def check_first_stage_names(names: Sequence[str]) -> None:
-    """Refuse different first-stage variables that have one name."""
+    """Refuse different variables of the first stage, or of a later node, that have one name."""
     alike = repeated(names)
     if alike:
         raise InputError(
@@ -91,6 +94,9 @@ class Source(ABC):
     its own, `parameters` if its scenarios are values of Params, `sampler` if it knows the
     distribution behind its scenarios, and `adopt` if it learns its first stage by building a
     scenario.
+
+    With more than two `stages`, a scenario's program is that of its whole path. The source then
+    defines `path`, from which the `tree` is assembled, or sets the `tree` itself.
     """
 
     #: The scenario names.
@@ -108,6 +114,11 @@ class Source(ABC):
     #: The common first stage and the checked probabilities, once they are known. Finding them
     #: builds every scenario. MPI ranks avoid that by setting what they have found together.
     survey: tuple[FirstStage, Floats] | None = None
+    #: The number of stages. Unless `knows_stages`, scenarios that are not built yet may add to it.
+    stages = 2
+    knows_stages = True
+    #: The scenario tree of more than two stages, once it is known.
+    tree: Tree | None = None
 
     @abstractmethod
     def first_stage_names(self) -> FirstStageNames:
@@ -134,6 +145,34 @@ class Source(ABC):
     def parameters(self, index: int) -> dict[str, float]:
         """Return by name the values of the Params that turn the user's model into a scenario."""
         return {}
+
+    def path(self, index: int) -> Path:
+        """Return the nodes between the root and the leaf of a scenario that has been built."""
+        return ()
+
+    def path_groups(self, families: Sequence[Family]) -> list[PathGroup]:
+        """Return scenarios that have been built, in the form that a tree is assembled from."""
+        groups = []
+        for family in families:
+            members = family.members.tolist()
+            paths = {index: self.path(index) for index in members}
+            groups += path_groups(family, paths, {index: self.labels(index) for index in members})
+        return groups
+
+    def build_all(self) -> None:
+        """Build every scenario, and the tree if there is one, so that a fault is reported now."""
+        _, probabilities = self.surveyed()
+        if self.stages > 2 and self.tree is None:
+            groups = self.path_groups(self.families(range(len(self.names)), never_stop))
+            self.tree = assemble(groups, self.names, probabilities, self.row_lists)
+
+    def require_two_stages(self, subject: str) -> None:
+        """Refuse a source that is known to be a tree. The message begins with `subject`."""
+        if self.stages > 2:
+            raise InputError(
+                f"{subject} takes only a problem with two stages, and this one has {self.stages}. "
+                "For a tree there are solve, evaluate and frontier."
+            )
 
     def read(self, indices: Sequence[int], check: Callable[[], None] = never_stop) -> Reading:
         """Build the scenarios `indices`, at least one, and find their common first stage."""

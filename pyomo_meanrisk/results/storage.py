@@ -4,7 +4,7 @@ Every release reads the files that every earlier one wrote. A change of the form
 `FORMAT_VERSION`, and `load` migrates the older versions. Version 2 added the limits.
 
 JSON has no infinity, so an infinite bound or gap is written as null. So is an empty mapping. A
-measure is written as its parameters and its name.
+measure is written as its parameters and its name. The one parameter of "nested" is a measure.
 """
 
 import json
@@ -15,12 +15,14 @@ from typing import Any
 
 from pyomo_meanrisk._common import InputError
 from pyomo_meanrisk._reading import PathLike, read_bytes
-from pyomo_meanrisk.measures import MEASURES, Measure
+from pyomo_meanrisk.measures import MEASURES, Measure, Nested, NestedByStage
 
 from .files import write_text
 
 #: The newest version of the format.
 FORMAT_VERSION = 2
+#: The name of a nested measure. A release without those loads it as a dict, like any unknown one.
+_NESTED = "nested"
 
 _NUMBER = (int, float)
 _OPTIONAL_NUMBER = (int, float, NoneType)
@@ -160,6 +162,11 @@ def _encode_measure(measure: Measure | dict[str, Any]) -> dict[str, Any]:
     if isinstance(measure, dict):  # A loaded result is saved again.
         return measure
     measure_class = type(measure)
+    if isinstance(measure, Nested):
+        nested: dict[str, Any] = {"measure": _encode_measure(measure.measure), "name": _NESTED}
+        if isinstance(measure, NestedByStage):
+            nested["later"] = [_encode_measure(each) for each in measure.later]
+        return nested
     built_in_names = (name for name, each in MEASURES.items() if each is measure_class)
     name = next(built_in_names, measure_class.__qualname__)
     parameters = {field.name: getattr(measure, field.name) for field in fields(measure)}
@@ -168,8 +175,20 @@ def _encode_measure(measure: Measure | dict[str, Any]) -> dict[str, Any]:
 
 def _decode_measure(encoded: dict[str, Any]) -> Measure | dict[str, Any]:
     """Return a built-in measure as an object. Any other stays a dict, since no code is loaded."""
+    if encoded["name"] == _NESTED:
+        return _decode_nested(encoded)
     parameters = dict(encoded)
     measure_class = MEASURES.get(parameters.pop("name"))
     if measure_class is None:
         return encoded
     return measure_class(**parameters)
+
+
+def _decode_nested(encoded: dict[str, Any]) -> Measure | dict[str, Any]:
+    """Return a nested measure as an object, if the measures of all its stages are built in."""
+    decoded = [_decode_measure(each) for each in (encoded["measure"], *encoded.get("later", ()))]
+    measures = [each for each in decoded if isinstance(each, Measure)]
+    if len(measures) < len(decoded):
+        return encoded
+    root, *later = measures
+    return NestedByStage(root, tuple(later)) if later else Nested(root)

@@ -36,9 +36,9 @@ _POLL_SECONDS = 0.005
 BoundListener = Callable[[float, int], None]
 
 
-def request_for_search_gap(search: Search) -> Request:
-    """Return the request for a solve that is to reach the search's gap."""
-    return Request(gap=_GAP_SHARE * search.progress.gap, absolute_gap=_ABSOLUTE_GAP)
+def request_for_gap(gap: float) -> Request:
+    """Return the request for a solve that is to reach a search's relative `gap`."""
+    return Request(gap=_GAP_SHARE * gap, absolute_gap=_ABSOLUTE_GAP)
 
 
 class BackgroundSolve(BackgroundCall):
@@ -61,7 +61,7 @@ class BackgroundSolve(BackgroundCall):
         self._form = form
         self._box = box
         self._bound_listener = update_dual_bound
-        self._request = request or request_for_search_gap(search)
+        self._request = request or request_for_gap(search.progress.gap)
         self._step_name = search.progress.credited
 
         #: What the solver has returned, once it has ended.

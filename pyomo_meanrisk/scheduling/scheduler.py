@@ -19,7 +19,7 @@ from .steps import BackgroundCall, Role, Step
 from .time_allocation import StepStatistics, TimeAllocation
 
 #: A step starts only if it needs at most this share of the free memory, as its need is a guess.
-_MEMORY_SHARE = 0.5
+MEMORY_SHARE = 0.5
 #: The seconds of a turn, unless one piece of work takes longer. Shorter turns would be mostly
 #: bookkeeping, and longer ones would delay a step whose turn has come.
 _TURN_SECONDS = 0.03
@@ -91,7 +91,7 @@ class Scheduler:
             step = each.step
             if not self._is_due(step):
                 continue
-            if step.memory and step.memory > _MEMORY_SHARE * available_memory():
+            if step.memory and step.memory > MEMORY_SHARE * available_memory():
                 self._drop(each, "would not fit in memory, and was not started")
             else:
                 each.started = True

@@ -119,7 +119,7 @@ class Objective:
         outside = outside * units.first_stage / units.cost
         caps = [Cap.of(limit, units.sign, units.cost, units.shift, FEASIBILITY) for limit in limits]
 
-        divisor = _objective_divisor(formula, outside, pool.p) * pool.precautions.objective_factor
+        divisor = objective_divisor(formula, outside, pool.p) * pool.precautions.objective_factor
         scaled_formula = Formula(mean=0.0).plus(formula, factor=1 / divisor)
         return cls(
             formula=scaled_formula,
@@ -238,7 +238,7 @@ class Objective:
         return weights
 
 
-def _objective_divisor(formula: Formula, outside: Floats, p: Floats) -> float:
+def objective_divisor(formula: Formula, outside: Floats, p: Floats) -> float:
     """Return what to divide an objective by, so that solvers' tolerances fit it as they fit costs.
 
     That matters where the user has divided the objective by a unit, or where it is a probability.

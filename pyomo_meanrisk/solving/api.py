@@ -8,13 +8,14 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from pyomo_meanrisk._reading import PathLike
-from pyomo_meanrisk.measures import Limit, Measure, formula_of
+from pyomo_meanrisk.measures import Limit, Measure
 from pyomo_meanrisk.problem.problem import Problem
 from pyomo_meanrisk.results.result import Result, Snapshot
 
-from .hedging_run import solve_by_hedging
 from .options import OPTIONS, Options, check_arguments
 from .run import running
+from .tree_run import evaluate_root, is_tree, solve_tree
+from .two_stage_run import solve_two_stages
 
 
 def solve(
@@ -50,10 +51,10 @@ def solve(
     Parameters
     ----------
     problem : Problem
-        The two-stage program.
+        The stochastic program.
     measure : Measure
-        The objective.
-    method : {"auto", "extensive", "dual", "lshaped", "hedging"}
+        The objective. On a tree, it is of each scenario's whole cost unless it is `Nested`.
+    method : {"auto", "extensive", "dual", "lshaped", "nested", "hedging"}
         The solution method. ``auto`` chooses a decomposition, and runs the extensive form beside
         it.
     limits : list of Limit
@@ -69,7 +70,7 @@ def solve(
         The time limit in seconds.
     node_limit : int, optional
         The most branch-and-bound nodes; 1 gives the root bound. For ``hedging`` it counts
-        iterations.
+        iterations, and for ``nested`` passes.
     workers : int, optional
         The threads in each process; by default, its part of the cores.
     solver : str
@@ -77,7 +78,7 @@ def solve(
     solver_options : mapping, optional
         Options to pass to the solver.
     start : mapping or Result, optional
-        A decision to begin from.
+        A decision to begin from. Only for two stages.
     tee : bool
         Print progress lines.
     progress : callable, optional
@@ -102,6 +103,7 @@ def solve(
     checkpoint : str or path, optional
         A file in which to save the search now and then, and from which to resume it. It may come
         from a run with other ranks, workers, method or measure, but not from another problem.
+        Only for two stages.
 
     Returns
     -------
@@ -132,16 +134,9 @@ def solve(
     check_arguments(problem, measure)
     options = _options_among(locals())
     with running(problem, options) as run:
-        if options.method == "hedging":
-            return solve_by_hedging(run, measure)
-
-        def search_for_decision() -> Result:
-            run.open_checkpoint(formula_of(measure))
-            search = run.begin(formula_of(measure))
-            with run.saving(search):
-                return run.solve(search, measure)
-
-        return run.lead_to_result(measure, search_for_decision)
+        if is_tree(run):
+            return solve_tree(run, measure, solve_two_stages)
+        return solve_two_stages(run, measure)
 
 
 def evaluate(
@@ -159,10 +154,12 @@ def evaluate(
 ) -> Result:
     """Evaluate a decision: fix it, optimize every scenario's recourse, and apply the measure.
 
+    On a tree, the decision is that of the root, and all later ones are optimized for the measure.
+
     Parameters
     ----------
     problem : Problem
-        The two-stage program.
+        The stochastic program.
     measure : Measure
         The objective.
     first_stage : mapping or Result
@@ -212,6 +209,8 @@ def evaluate(
     check_arguments(problem, measure)
     options = _options_among(locals())
     with running(problem, options) as run:
+        if is_tree(run):
+            return evaluate_root(run, measure, first_stage, solve_two_stages)
         return run.lead_to_result(measure, lambda: run.evaluate(measure, first_stage))
 
 

@@ -34,6 +34,7 @@ from pyomo_meanrisk.subproblems.tasks.single_scenarios import FindFaultyScenario
 from .options import Options
 from .restarts import restart_or_end
 from .run import Run, running
+from .tree_run import is_tree, solve_tree
 
 if TYPE_CHECKING:
     from pyomo_meanrisk.methods.hedging import WheelSetting
@@ -94,8 +95,8 @@ def solve_with_spokes(
     That line may count spokes that we do not have, so any number of ranks from three on will do.
     The usual spokes then run whichever are named, since they give both a bound and decisions.
     """
-    check_hedgeable(measure)
-    with running(problem, options) as run:
+
+    def solve_two_stages(run: Run, measure: Measure) -> Result:
         ranks = _rank_count(run)
         if ranks == 2 and len(named_spokes) == 1:
             return _solve_on_wheel(run, measure, named_spokes)
@@ -103,6 +104,12 @@ def solve_with_spokes(
             return solve_by_hedging(run, measure)  # It refuses these ranks.
         spokes = max(_USUAL_SPOKES, _ALL_SPOKES, key=lambda each: _wheel_size(run, each))
         return _solve_on_wheel(run, measure, spokes)
+
+    check_hedgeable(measure)
+    with running(problem, options) as run:
+        if is_tree(run):
+            return solve_tree(run, measure, solve_two_stages)
+        return solve_two_stages(run, measure)
 
 
 def _rank_count(run: Run) -> int:

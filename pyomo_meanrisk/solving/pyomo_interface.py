@@ -22,6 +22,7 @@ from pyomo_meanrisk._launch import leads
 from pyomo_meanrisk.blocks import implied_values
 from pyomo_meanrisk.measures import on_targets
 from pyomo_meanrisk.problem.problem import Problem
+from pyomo_meanrisk.problem.pyomo.nested_blocks import NestedModel, has_nested_blocks
 from pyomo_meanrisk.problem.pyomo.splitter import SplitModel
 from pyomo_meanrisk.results.result import Result, details_of, sign_of
 
@@ -61,7 +62,7 @@ def solve_model(
     model has no Suffix that does.
     """
     options = Options.of(settings)
-    split = SplitModel(model, first_stage)
+    split = (NestedModel if has_nested_blocks(model) else SplitModel)(model, first_stage)
     if warm_start and options.start is None:
         settings = {**settings, "start": _present_decision(split)}
     result = solve(Problem(split.source), split.goal.measure, **settings)
@@ -91,7 +92,7 @@ def solve_model(
     return result, results
 
 
-def _present_decision(split: SplitModel) -> dict[str, float] | None:
+def _present_decision(split: SplitModel | NestedModel) -> dict[str, float] | None:
     """Return the first stage's values, or None unless every variable has one."""
     values = [variable.value for variable in split.first_stage_variables]
     if None in values:
@@ -144,7 +145,11 @@ def _record_solution(model: Any, duals: Pairs, result: Result) -> None:
 
 
 def _constraint_duals(
-    model: Any, split: SplitModel, result: Result, values: Pairs, time_limit: float | None
+    model: Any,
+    split: SplitModel | NestedModel,
+    result: Result,
+    values: Pairs,
+    time_limit: float | None,
 ) -> Pairs:
     """Return each constraint with its dual. If there are no duals, warn and return nothing."""
     seconds = time_limit
@@ -152,15 +157,18 @@ def _constraint_duals(
         seconds = max(time_limit - result.seconds, _LEAST_SECONDS_FOR_DUALS)
     try:
         problem_duals = details_of(result).post_solve.problem_duals(seconds)
+        assert isinstance(split, SplitModel)  # A tree has refused to give duals.
         return model_duals(model, split, problem_duals, values)
     except InputError as error:
         logger.warning("The Suffix dual stays empty. %s", error)
         return []
 
 
-def _variable_values(split: SplitModel, result: Result) -> Pairs:
+def _variable_values(split: SplitModel | NestedModel, result: Result) -> Pairs:
     """Return every variable with its value: those of both stages, and those inside the blocks."""
     details = details_of(result)
+    if isinstance(split, NestedModel):
+        return split.solution(list(result.first_stage.values()), details.post_solve.values)
     values = list(zip(split.first_stage_variables, result.first_stage.values(), strict=True))
     for index, variables in enumerate(split.recourse):
         values += zip(variables, details.post_solve.values(index).tolist(), strict=True)
@@ -192,7 +200,7 @@ def _scenario_outcomes(split: SplitModel, values: Pairs) -> Floats:
     return np.array(outcomes)
 
 
-def _solver_results(model: Any, split: SplitModel, result: Result) -> SolverResults:
+def _solver_results(model: Any, split: SplitModel | NestedModel, result: Result) -> SolverResults:
     """Return Pyomo's results with the status and the bounds, but with no solution yet."""
     results = SolverResults()
     solver = results.solver

@@ -17,7 +17,7 @@ from pyomo_meanrisk.results.result import Attained, Result, Snapshot
 from pyomo_meanrisk.results.table import Table
 from pyomo_meanrisk.search.evaluation import Evaluation
 from pyomo_meanrisk.search.objective import Objective
-from pyomo_meanrisk.search.progress import ProgressMark, relative_gap
+from pyomo_meanrisk.search.progress import Progress, ProgressMark, relative_gap
 from pyomo_meanrisk.search.search import Search
 from pyomo_meanrisk.subproblems.pool import Pool
 
@@ -39,6 +39,15 @@ def snapshot(objective: Objective, mark: ProgressMark) -> Snapshot:
         objective=_to_user_if_finite(objective, mark.objective),
         gap=relative_gap(mark.objective, mark.bound),
         nodes=mark.nodes,
+    )
+
+
+def history_of(progress: Progress) -> tuple[Snapshot, ...]:
+    """Return how the bound and the incumbent have moved, up to a proof that there is no optimum."""
+    return tuple(
+        snapshot(progress.objective, mark)
+        for mark in progress.history
+        if mark.bound < math.inf and mark.objective > -math.inf
     )
 
 
@@ -89,12 +98,6 @@ def result_of(
         figures = _figures_of_decision(pool, progress.best, measure, limits)
     else:
         figures = _DecisionFigures(mean=None, risk=None, first_stage={}, scenario_costs={})
-    # The history leaves out the proof that a problem is infeasible or unbounded.
-    history = tuple(
-        snapshot(search.objective, mark)
-        for mark in progress.history
-        if mark.bound < math.inf and mark.objective > -math.inf
-    )
     return Result(
         status=status,
         objective=last.objective,
@@ -106,12 +109,12 @@ def result_of(
         scenario_costs=figures.scenario_costs,
         probabilities=dict(zip(pool.source.names, pool.probabilities.tolist(), strict=True)),
         measure=measure,
-        sense=_sense(pool.first_stage.sign),
+        sense=sense_of(pool.first_stage.sign),
         method=search.method,
         seconds=last.seconds,
         nodes=last.nodes,
         message=" ".join(search.notes),
-        history=history,
+        history=history_of(progress),
         limits=limits_of(pool, progress.best or evaluation, measure, limits),
     )
 
@@ -138,14 +141,13 @@ def _figures_of_decision(
     )
 
 
-def steps_of(search: Search) -> Table:
+def steps_of(progress: Progress) -> Table:
     """Return the table of what each step (a method or heuristic) has cost and found."""
-    progress = search.progress
     rows = []
     for name, effort in progress.effort.items():
         if effort.seconds or effort.decisions:
-            bound = _to_user_if_finite(search.objective, progress.bounds.get(name, -math.inf))
-            best = _to_user_if_finite(search.objective, effort.best)
+            bound = _to_user_if_finite(progress.objective, progress.bounds.get(name, -math.inf))
+            best = _to_user_if_finite(progress.objective, effort.best)
             rows.append((name, round(effort.seconds, 2), bound, effort.decisions, best))
     return Table(("step", "worker seconds", "bound", "incumbents", "its best"), rows)
 
@@ -168,7 +170,7 @@ def result_before_start(
         scenario_costs={},
         probabilities={},
         measure=measure,
-        sense=_sense(sign),
+        sense=sense_of(sign),
         method=method,
         seconds=seconds,
         nodes=0,
@@ -181,5 +183,6 @@ def _to_user_if_finite(objective: Objective, value: float) -> float | None:
     return objective.to_user(value) if math.isfinite(value) else None
 
 
-def _sense(sign: int) -> str:
+def sense_of(sign: int) -> str:
+    """Return the word for a `sign`, which is 1 for costs and −1 for profits."""
     return "minimize" if sign > 0 else "maximize"

@@ -31,6 +31,7 @@ from pyomo_meanrisk.postsolve.termination import POST_SOLVE
 from pyomo_meanrisk.problem.problem import Problem, source_of
 from pyomo_meanrisk.problem.source import Source
 from pyomo_meanrisk.results.result import Result, attach
+from pyomo_meanrisk.results.table import Table
 from pyomo_meanrisk.search.evaluation import Evaluation
 from pyomo_meanrisk.search.evaluator import Evaluator
 from pyomo_meanrisk.search.objective import Objective
@@ -42,17 +43,17 @@ from pyomo_meanrisk.subproblems.parallel.clock import Clock, Stopped, WorkClock
 from pyomo_meanrisk.subproblems.parallel.signals import catching_signals
 from pyomo_meanrisk.subproblems.pool import Pool
 from pyomo_meanrisk.subproblems.precautions import Precautions
-from pyomo_meanrisk.subproblems.recourse_values import SecondStageValues
+from pyomo_meanrisk.subproblems.recourse_values import AllRecourse, SecondStageValues
 
 from . import report
 from .log import Log
 from .options import Options
-from .reporter import Listener, ProgressReporter
+from .reporter import Listener, ProgressReporter, Reported
 from .restarts import search_until_answer_holds
 from .user_decision import Verdict, offer
 
 #: The gap within which an evaluation counts as exact. Solvers' tolerances allow no less.
-_EVALUATION_GAP = 1e-7
+EVALUATION_GAP = 1e-7
 #: The widest gap to which the best value of an infeasible limit is found. A message quotes it.
 _LIMIT_EXPLANATION_GAP = 1e-6
 #: The widest gap to which a decomposition solves the LP that gives the duals, since those are
@@ -121,6 +122,8 @@ class Run:
         #: The limits that the model states, and then those of the options.
         self.limits: tuple[Limit, ...] = (*self.source.limits, *options.limits)
         self._precautions = precautions
+        # With two stages, nested Benders is the L-shaped method.
+        self._method = "lshaped" if options.method == "nested" else options.method
         #: The second-stage values that are known for the last result, by distinct scenario.
         self._known_recourse: Mapping[int, Floats | None] = {}
         #: Keeps the checkpoint, on the leading rank of a run that has one.
@@ -248,7 +251,7 @@ class Run:
             progress,
             bound=self.options.bound,
             node_limit=self.options.node_limit,
-            method=self.options.method,
+            method=self._method,
         )
 
     def solve(self, search: Search, measure: Measure, method: str | None = None) -> Result:
@@ -263,7 +266,7 @@ class Run:
             self.offer_start(search)
             # Each step credits its own decisions, but may offer a last one while it is closed.
             with search.progress.crediting(POST_SOLVE):
-                run_method(search, method or self.options.method)
+                run_method(search, method or self._method)
 
         with self.reporting(search):
             status = search_until_answer_holds(self, search, work)
@@ -304,7 +307,7 @@ class Run:
         """
         search = self.begin(formula_of(measure))
         search.method = "evaluate"
-        search.progress.gap = _EVALUATION_GAP
+        search.progress.gap = EVALUATION_GAP
         x = self.source.first_stage.decision(decision)
         verdict = Verdict(bound=-math.inf)
 
@@ -329,22 +332,32 @@ class Run:
         best = search.progress.best
         self._known_recourse = {} if best is None else dict(best.recourse)
         result = report.result_of(search, measure, self.limits, status, evaluation)
-        steps = report.steps_of(search)
-        if self.options.tee and len(steps) > 0:
-            print(f"\n{steps}\n", flush=True)
+        steps = self.logged_steps(search.progress)
         return attach(
             result, steps=steps, lps=search.evaluator.passes.lps, slack=search.pool.units.slack
         )
 
+    def logged_steps(self, progress: Progress) -> Table:
+        """Return the table of what each step has cost and found, which ends the log of ``tee``."""
+        steps = report.steps_of(progress)
+        if self.options.tee and len(steps) > 0:
+            print(f"\n{steps}\n", flush=True)
+        return steps
+
+    def all_recourse(self, result: Result) -> list[Floats] | None:
+        """Return each scenario's second-stage values at the last result, if all have some."""
+        x = np.array(list(result.first_stage.values()))
+        return self.executor.run(AllRecourse(x, self._known_recourse))
+
     @contextmanager
-    def reporting(self, search: Search) -> Iterator[None]:
+    def reporting(self, search: Reported) -> Iterator[None]:
         """Report the progress of a search meanwhile, as ``tee`` and ``progress`` ask."""
         listeners: list[Listener] = []
         if self.options.tee:
             listeners.append(Log())
         if self.options.progress is not None:
             listeners.append(self.options.progress)
-        reporter = ProgressReporter(search, listeners)
+        reporter = ProgressReporter(search, self.clock, listeners)
         with self.clock.observed_by(reporter.report_if_due):
             yield
         reporter.report_if_due(interval=0)

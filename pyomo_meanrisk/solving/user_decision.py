@@ -16,11 +16,11 @@ import numpy as np
 from pyomo_meanrisk._common import Floats, some_of
 from pyomo_meanrisk.measures import Expectation, Limit
 from pyomo_meanrisk.postsolve.conflicts import explain_disagreement, explain_scenario
+from pyomo_meanrisk.problem.matrix.first_stage import FirstStage
 from pyomo_meanrisk.problem.matrix.program import INTEGRALITY
 from pyomo_meanrisk.results.table import number
 from pyomo_meanrisk.search.evaluation import Evaluation
 from pyomo_meanrisk.search.search import Search
-from pyomo_meanrisk.subproblems.pool import Pool
 from pyomo_meanrisk.subproblems.solvers.request import Request
 
 from .report import limits_of
@@ -49,7 +49,7 @@ def offer(search: Search, decision: Floats, limits: Sequence[Limit]) -> Verdict:
     The `decision` is in the user's units, with NaN for a variable that was left out.
     """
     pool = search.pool
-    fault = _fault_in_first_stage(pool, decision)
+    fault = fault_in_first_stage(pool.first_stage, decision, pool.units.first_stage)
     if fault is not None:
         return Verdict(math.inf, fault)
     x = decision / pool.units.first_stage
@@ -76,10 +76,12 @@ def offer(search: Search, decision: Floats, limits: Sequence[Limit]) -> Verdict:
     return Verdict(search.value_lower_bound(evaluation), evaluation=evaluation)
 
 
-def _fault_in_first_stage(pool: Pool, decision: Floats) -> str | None:
-    """Say which variable of a decision is fractional or outside its bounds, if one is."""
-    first_stage = pool.first_stage
-    x = decision / pool.units.first_stage
+def fault_in_first_stage(first_stage: FirstStage, decision: Floats, scales: Floats) -> str | None:
+    """Say which variable of a decision is fractional or outside its bounds, if one is.
+
+    The `first_stage` has the user's variables divided by their `scales`.
+    """
+    x = decision / scales
     distance = np.abs(x - first_stage.snap(x))
     # The tolerance is absolute for an integer variable, and relative for a large continuous one.
     tolerance = INTEGRALITY * np.where(first_stage.integer, 1, np.maximum(np.abs(x), 1))

@@ -7,6 +7,7 @@ no communication, so a rank can ask for values without the other ranks taking pa
 
 from collections.abc import Mapping
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ from .executor import Executor
 from .loading import load
 from .local_scenarios import LocalScenarios
 from .precautions import Precautions
+from .rank_context import RankContext
+from .task import Task
 
 
 class SecondStageValues:
@@ -90,3 +93,32 @@ class SecondStageValues:
             if solver.threaded:
                 return on_a_new_thread(solve)
             return solve()
+
+
+@dataclass(frozen=True)
+class AllRecourse(Task[list[Floats | None], list[Floats] | None]):
+    """Give the values of all the user's scenarios while the run is open, or None if one has none.
+
+    The fields and the values are those of `SecondStageValues`.
+    """
+
+    x: Floats
+    kept: Mapping[int, Floats | None]
+
+    def run(self, context: RankContext) -> list[Floats | None]:
+        local = context.local
+        scaled_x = self.x / local.units.first_stage
+
+        def values_of(j: int) -> Floats | None:
+            values = self.kept.get(local.start + j)
+            if values is None:
+                _, _, values = evaluate_scenario(
+                    context.solver, local.program(j), scaled_x, Request()
+                )
+            return None if values is None else local.recourse_to_user(j, values)
+
+        return context.map(values_of, [int(local.merged[index]) for index in context.indices])
+
+    def join(self, parts: list[list[Floats | None]]) -> list[Floats] | None:
+        found = [values for part in parts for values in part if values is not None]
+        return found if len(found) == sum(map(len, parts)) else None

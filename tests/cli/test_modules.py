@@ -66,8 +66,8 @@ def test_ways_to_count_the_scenarios(more, flags, count):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        (["--branching-factors", "3 2"], "multistage"),
-        (["--branching-factors", "3", "2"], "multistage"),
+        (["--branching-factors", "3 0"], "positive"),
+        (["--branching-factors", "3000", "2000"], "at most 5,000,000"),
         (["--branching-factors", "3", "--num-scens", "2"], "disagree"),
         (["--num-scens", "1000000000"], "from 1 to 5,000,000"),
         (["--num-scens", "2", "--core", "a.cor"], "--core is for SMPS"),

@@ -22,6 +22,7 @@ from mpisppy.tests.examples import farmer
 from mpisppy.utils import cfg_vanilla, config
 from random_limits import LimitedProblem, check_limited
 from random_problems import RandomProblem, check
+from random_trees import RandomTree
 
 import pyomo_meanrisk as mr
 from pyomo_meanrisk.cylinders import Cylinders
@@ -527,6 +528,32 @@ def no_free_threshold():
         wheel = spin(farm(3), measure, max_iterations=5)
         assert wheel.spcomm.opt.nonant_length == 3
         assert not wheel.on_hub() or math.isfinite(wheel.BestOuterBound)
+
+
+def trees():
+    nested = mr.Nested(SEMI)
+    for seed in range(3):
+        tree = RandomTree(seed, stages=4, ragged=seed == 1, independent=seed == 2)
+        tree.check(tree.from_creator(), nested, "nested")
+    tree.check(tree.from_deterministic(), mr.CVaR(1, 0.7))
+    tree.check(tree.from_deterministic(), SEMI)
+
+    tree = RandomTree(28, "all")
+    problem = tree.from_creator()
+    result = tree.check(problem, nested)
+    assert mr.evaluate(problem, nested, result).objective == pytest.approx(result.objective)
+    assert len(mr.frontier(problem, nested)) > 1
+    with pytest.raises(mr.InputError, match="two stages"):
+        mr.compare(tree.from_creator(), nested)
+
+
+def hedging_on_subtrees():
+    tree = RandomTree(28, "all")
+    for measure in (mr.Nested(SEMI), mr.CVaR(1, 0.7)):
+        result = mr.solve(tree.from_creator(), measure, "hedging", max_iterations=20)
+        assert result.method == "hedging"
+        assert_encloses(result.bound, tree.optimum(measure), result.objective)
+        tree.check_plan(result)
 
 
 if __name__ == "__main__":

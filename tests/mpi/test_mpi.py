@@ -34,6 +34,7 @@ def _rho_setter(m):
     ("ranks", "job"),
     [
         (2, "own_methods,surcharges_reach_their_own_scenarios"),
+        (3, "trees,hedging_on_subtrees"),
         (6, "windows_are_made_in_turn,hedging semi 1"),
         # Starting three ranks takes longer than most jobs do, so jobs share a launch.
         (3, "own_methods,limits_and_explanations,hedging paper 1 -1"),

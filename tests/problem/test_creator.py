@@ -134,7 +134,7 @@ def add_sos(m, name):
             "'a': curve is nonlinear",
         ),
         (lambda m, s: m.cost.set_value(m.x**2), "cost is nonlinear"),
-        (add_stage, "multistage.*ROOT_0"),
+        (add_stage, "ROOT_0"),
         (add_sos, "one_of is a SOSConstraint"),
         (lambda m, s: delattr(m, "_mpisppy_node_list"), "attach_root_node"),
         (lambda m, s: s == "b" and m.cost.set_sense(pyo.maximize), "differ in sense"),

@@ -204,7 +204,6 @@ def test_the_core_is_read_as_highs_reads_it(read, tmp_path):
             "BLOCKS DISCRETE\n BL B 1\n RHS CAKE 2\nENDATA",
             "line 10: .*random already",
         ),
-        ("tim", "ENDATA", " BUYC CAKE NIGHT\nENDATA", "tim, line 5: there are 3 stages"),
         ("tim", "BUYB", "BUYX", "tim, line 4: unknown column 'BUYX'"),
         ("cor", "30.0       BREAD", "30.0 LOAF", "cor, line 15: unknown row 'LOAF'"),
         ("cor", "50.0", "5O.0", "cor, line 17: '5O.0' is not a number"),

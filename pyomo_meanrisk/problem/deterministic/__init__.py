@@ -1,4 +1,4 @@
-"""Turn a deterministic Pyomo model and scenario data into a two-stage problem.
+"""Turn a deterministic Pyomo model and scenario data into a stochastic program.
 
 `scenario_data` reads the data, and `first_stage_rule` finds the first stage in each model.
 From there are two ways, between which `forms` chooses:

@@ -27,9 +27,11 @@ from pyomo_meanrisk.problem.pyomo.scenario_reader import (
 )
 from pyomo_meanrisk.problem.pyomo.separate_models import SeparateModels
 from pyomo_meanrisk.problem.source import never_stop
+from pyomo_meanrisk.problem.trees.paths import Node, Path
 
 from .failures import describe_failure
 from .first_stage_rule import FirstStageRule
+from .later_stages import LaterStages, path_of
 from .parallel_build import BuildSettings, NotReproduced, ParallelBuild
 from .progress_bar import progress_bar
 from .scenario_data import ScenarioData, copied, warn_of_identical_scenarios
@@ -42,6 +44,7 @@ class _Compile:
     #: Returns a deterministic model, given a scenario's data.
     model_function: Callable[[Any], Any]
     first_stage: FirstStageRule
+    later_stages: LaterStages
 
     def __call__(self, name: str, data: Any) -> ScenarioRecord:
         # A model is a great many objects, which the garbage collector would visit again and again.
@@ -71,7 +74,11 @@ class _Compile:
     def _record(self, model: Any) -> ScenarioRecord:
         """Return the numbers and names of a model, without any of its objects."""
         first_stage_names, variables = self.first_stage.apply_to(model)
-        record = compile_model(model, variables).record(first_stage_names, probability=math.nan)
+        # The keys of the nodes are left to the process that has the scenarios' keys.
+        path = tuple(
+            Node(None, names) for names in self.later_stages.variables_in(model, variables)
+        )
+        record = compile_model(model, variables).record(first_stage_names, math.nan, path)
         return record._replace(names=record.names.spelled())
 
 
@@ -83,13 +90,16 @@ class BuiltSource(SeparateModels):
         model_function: Callable[[Any], Any],
         scenarios: ScenarioData,
         first_stage: FirstStageRule,
+        later_stages: LaterStages,
         settings: BuildSettings,
     ) -> None:
         super().__init__(scenarios.names)
         self._probabilities = scenarios.probabilities
         self._settings = settings
+        self.stages = len(later_stages) + 2
+        self._keys = scenarios.keys if later_stages else ()
         #: These two are None in a copy, which has all scenarios built.
-        self._compile: _Compile | None = _Compile(model_function, first_stage)
+        self._compile: _Compile | None = _Compile(model_function, first_stage, later_stages)
         self._data_of: Callable[[int], Any] | None = scenarios.item
         #: The names of the first scenario that was built, whose order the others take.
         self._reference: ScenarioNames | None = None
@@ -104,6 +114,10 @@ class BuiltSource(SeparateModels):
 
     def stated(self, indices: Sequence[int]) -> Floats:
         return self._probabilities[indices]
+
+    def path(self, index: int) -> Path:
+        variables = [node.variables for node in super().path(index)]
+        return path_of(self._keys[index], variables)
 
     def set_survey(self, first_stage: FirstStage, probabilities: Floats) -> None:
         if self.survey is None and self._are_all_identical(first_stage):

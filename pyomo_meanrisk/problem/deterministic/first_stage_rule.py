@@ -23,17 +23,21 @@ _PYOMO_TYPES = (ComponentBase, IndexedComponent_slice)
 
 
 class FirstStageRule:
-    """The argument ``first_stage``: names, components, or a function from a model to either."""
+    """The variables of one stage: names, components, or a function from a model to either.
 
-    def __init__(self, first_stage: Any) -> None:
+    `argument` is what the user has given them as.
+    """
+
+    def __init__(self, first_stage: Any, argument: str = "first_stage") -> None:
+        self.argument = argument
         is_function = callable(first_stage) and not isinstance(first_stage, _PYOMO_TYPES)
         self._function = first_stage if is_function else None
-        self._names = [] if is_function else list(_names_in(first_stage))
+        self._names = [] if is_function else list(_names_in(first_stage, argument))
 
     def apply_to(self, model: Any) -> tuple[FirstStageNames, list[Any]]:
         """Return the names of a model's first-stage variables, and those variables."""
         sign = objective_sign(active_objective(model))
-        variables = listed_variables(model, self._listed_in(model))
+        variables = self.variables_in(model)
         if not variables:
             raise InputError(
                 "first_stage gives no variable. List those that are decided before the scenario "
@@ -41,6 +45,10 @@ class FirstStageRule:
             )
         names = tuple(Names.of(variables, {}).printed())
         return FirstStageNames(names, sign), variables
+
+    def variables_in(self, model: Any) -> list[Any]:
+        """Return the single variables that the rule lists in a model."""
+        return listed_variables(model, self._listed_in(model), self.argument)
 
     def _listed_in(self, model: Any) -> Any:
         """Return the names or components that the user lists for this model."""
@@ -51,10 +59,10 @@ class FirstStageRule:
             # A generator runs the user's code only when it is read.
             return list(listed) if isinstance(listed, Iterator) else listed
         except Exception as error:
-            raise ScenarioError(f"first_stage failed: {describe_failure(error)}") from error
+            raise ScenarioError(f"{self.argument} failed: {describe_failure(error)}") from error
 
 
-def _names_in(given: Any) -> Iterator[str]:
+def _names_in(given: Any, argument: str) -> Iterator[str]:
     """Yield a name for each component in `given`, which is the argument or any part of it."""
     if isinstance(given, str):
         yield given
@@ -62,14 +70,14 @@ def _names_in(given: Any) -> Iterator[str]:
         yield str(pyo.ComponentUID(given))
     elif isinstance(given, ComponentBase):
         if given.is_reference() and given.parent_block() is None:
-            yield from _names_in(list(given.values()))
+            yield from _names_in(list(given.values()), argument)
         else:
             yield given.name
     elif isinstance(given, Iterable):
         for item in given.values() if isinstance(given, Mapping) else given:
-            yield from _names_in(item)
+            yield from _names_in(item, argument)
     else:
         raise InputError(
-            "first_stage must list the first-stage variables or their names, or be a function "
+            f"{argument} must list the stage's variables or their names, or be a function "
             f"that finds them in a model. Got {given!r}."
         )

@@ -18,8 +18,10 @@ from pyomo_meanrisk.problem.matrix.labels import Labels
 from pyomo_meanrisk.problem.matrix.program import entry_rows
 from pyomo_meanrisk.problem.pyomo.model_checks import check_model
 from pyomo_meanrisk.problem.source import FirstStageNames, Source, as_array
+from pyomo_meanrisk.problem.trees.paths import Path
 
 from .first_stage_rule import FirstStageRule
+from .later_stages import LaterStages, path_of
 from .param_compiler import ParamCompiler
 from .param_table import ParamTable, component_of, read_param_table
 from .scenario_data import ScenarioData, warn_of_identical_scenarios
@@ -31,12 +33,21 @@ class ParamSource(Source):
     # Each scenario has the names of the whole model.
     has_separate_models = True
 
-    def __init__(self, model: Any, scenarios: ScenarioData, first_stage: FirstStageRule) -> None:
+    def __init__(
+        self,
+        model: Any,
+        scenarios: ScenarioData,
+        first_stage: FirstStageRule,
+        later_stages: LaterStages,
+    ) -> None:
         check_model(model)
         self.names = scenarios.names
         self._probabilities = scenarios.probabilities
+        self.stages = len(later_stages) + 2
+        self._keys = scenarios.keys if later_stages else ()
         with PauseGC():
             self._first_stage_names, variables = first_stage.apply_to(model)
+            self._later_variables = later_stages.variables_in(model, variables)
             table = read_param_table(model, scenarios)
             components: dict[int, dict[Any, Any]] = {}
             params = [component_of(entry, components) for entry in table.entries]
@@ -78,6 +89,9 @@ class ParamSource(Source):
 
     def labels(self, index: int) -> Labels:
         return self._labels
+
+    def path(self, index: int) -> Path:
+        return path_of(self._keys[index], self._later_variables)
 
     def parameters(self, index: int) -> dict[str, float]:
         return dict(zip(self._param_names, self._param_values[index].tolist(), strict=True))

@@ -37,6 +37,8 @@ class ScenarioData:
     """The user's scenarios. A scenario is known by its index in `names`."""
 
     names: list[str]
+    #: The keys as the user has given them.
+    keys: Sequence[Any]
     #: They have been checked, and sum to 1.
     probabilities: Floats
     #: Returns the data of the scenario with an index. The caller must not change it.
@@ -61,7 +63,8 @@ def read_scenarios(scenarios: Any, probabilities: Any) -> ScenarioData:
     items = list(by_key.values())
     if probabilities is None:
         _refuse_probabilities_in_data(items)
-    return ScenarioData(names, _probabilities(probabilities, keys, names), items.__getitem__)
+    checked = _probabilities(probabilities, keys, names)
+    return ScenarioData(names, keys, checked, items.__getitem__)
 
 
 def read_table(
@@ -92,7 +95,7 @@ def read_table(
         probabilities = columns[probability_title]
     elif probabilities is None:
         _refuse_misspelt_probability(data_columns)
-    return ScenarioData(names, _probabilities(probabilities, keys, names), row, data_columns)
+    return ScenarioData(names, keys, _probabilities(probabilities, keys, names), row, data_columns)
 
 
 def copied(data: Any, copies: dict[int, Any] | None = None) -> Any:

@@ -1,7 +1,7 @@
 """Scenarios from a ``scenario_creator``, the function with which mpi-sppy builds one model each.
 
-By mpi-sppy's convention ``model._mpisppy_node_list`` holds the nodes of the scenario tree, of which
-a two-stage model has only the root. The root lists the first-stage ("nonanticipative") variables.
+By mpi-sppy's convention ``model._mpisppy_node_list`` holds the nodes on the scenario's path, but
+not its leaf. A two-stage model has only the root. Each node lists its "nonanticipative" variables.
 ``model._mpisppy_probability`` is the scenario's probability, or "uniform".
 """
 
@@ -19,10 +19,11 @@ from pyomo_meanrisk._common import MAX_SCENARIOS, Floats, InputError, ScenarioEr
 from pyomo_meanrisk.problem.matrix.labels import Names
 from pyomo_meanrisk.problem.scenario_names import listed_scenarios, scenario_names
 from pyomo_meanrisk.problem.source import FirstStageNames, Sampler, Source, never_stop
+from pyomo_meanrisk.problem.trees.paths import Node
 
 from .compiler import active_objective, objective_sign
 from .recipe import KeptRecipe, Recipe
-from .scenario_reader import CompiledModel, ScenarioRecord, compile_model
+from .scenario_reader import CompiledModel, ScenarioRecord, compile_model, node_variables
 from .separate_models import SeparateModels
 
 #: Probabilities count as equal if they differ by this share of the largest, which is rounding.
@@ -31,6 +32,8 @@ _EQUAL_PROBABILITY_TOLERANCE = 1e-9
 
 class CreatorSource(SeparateModels):
     """Calls ``creator(name, **options)`` once per scenario, and stores the model's numbers."""
+
+    knows_stages = False
 
     def __init__(
         self, creator: Callable[..., Any], names: Iterable[Any], options: dict[str, Any]
@@ -154,8 +157,10 @@ class CreatorSource(SeparateModels):
             with PauseGC():
                 own_names, variable_named = _declared_first_stage(model)
                 first_stage = self._common_first_stage(own_names)
-                compiled = compile_model(model, [variable_named[x] for x in first_stage.names])
-                return compiled, compiled.record(first_stage, _stated_probability(model))
+                leading = [variable_named[x] for x in first_stage.names]
+                path = tuple(_later_node(node, leading) for node in model._mpisppy_node_list[1:])
+                compiled = compile_model(model, leading)
+                return compiled, compiled.record(first_stage, _stated_probability(model), path)
         except InputError as error:
             raise InputError(f"Scenario {name!r}: {error}") from None
 
@@ -176,7 +181,7 @@ def _declared_first_stage(model: Any) -> tuple[FirstStageNames, dict[str, Any]]:
 
 
 def _root_node(model: Any) -> Any:
-    """Return the root of a model's scenario tree, and refuse all but a two-stage model."""
+    """Return the root of a model's scenario tree, and refuse a model that has none."""
     if not isinstance(model, BlockData) or not model.is_constructed():
         raise InputError(
             f"scenario_creator must return a concrete Pyomo model, got {type(model).__name__}."
@@ -188,13 +193,17 @@ def _root_node(model: Any) -> Any:
             "Call mpisppy.utils.sputils.attach_root_node in scenario_creator, or for a PySP deck "
             "take the scenario_creator of mpisppy.utils.pysp_model.PySPModel."
         )
-    if len(nodes) > 1:
-        raise InputError(
-            f"The model is multistage: its _mpisppy_node_list has the node {nodes[1].name!r} "
-            "after the root. Only two-stage models can be decomposed. For more stages, nest risk "
-            "blocks in one model, one block per node, and give that to a MILP solver."
-        )
     return nodes[0]
+
+
+def _later_node(node: Any, leading: list[Any]) -> Node:
+    """Read a node after the root, and append its variables to the `leading` ones."""
+    listed = [*node.nonant_vardata_list, *node.nonant_ef_suppl_vardata_list]
+    probability = None
+    if node.cond_prob is not None:
+        stated = pyo.value(node.cond_prob, exception=False)
+        probability = finite_number(f"The probability of the node {node.name!r}", stated)
+    return Node(node.name, node_variables(listed, leading), probability)
 
 
 def _stated_probability(model: Any) -> float:

@@ -82,6 +82,8 @@ def extensive_form(
     (['now'], ['20', '100'])
     """
     source = source_of(problem)
+    if problem.stages > 2:  # Asking builds the scenarios, if only they can tell.
+        source.require_two_stages("extensive_form")
     shared = None
     if isinstance(source, WithSharedRows):
         shared = source.shared

@@ -19,14 +19,20 @@ from pyomo_meanrisk.problem.matrix.labels import Names
 _NAME_IN_LIST = re.compile(r"[^\s,\[\]]+(?:\[[^\]]*\][^\s,\[\]]*)*")
 
 
-def listed_variables(model: Any, first_stage: Any) -> list[Any]:
-    """Return the variables that `first_stage` lists, each once, in the order of their mention."""
-    by_id = {id(variable): variable for variable in _flatten(model, first_stage)}
+def listed_variables(model: Any, listed: Any, argument: str = "first_stage") -> list[Any]:
+    """Return the variables that an `argument` has `listed`, each once, in the order of mention."""
+    try:
+        by_id = {id(variable): variable for variable in _flatten(model, listed)}
+    except InputError as error:
+        raise InputError(f"{argument} {error}") from None
     return list(by_id.values())
 
 
 def _flatten(model: Any, given: Any) -> Iterator[Any]:
-    """Yield the single variables in `given`, which is the argument or any part of it."""
+    """Yield the single variables in `given`, which is the argument or any part of it.
+
+    The message of an error is to follow the argument's name.
+    """
     if isinstance(given, str):
         given = _components_named(model, given)
     if isinstance(given, IndexedComponent_slice):
@@ -35,7 +41,7 @@ def _flatten(model: Any, given: Any) -> Iterator[Any]:
         yield from _variables_of(model, given)
         return
     if not isinstance(given, Iterable):
-        raise InputError(f"first_stage must list the first-stage variables, got {given!r}.")
+        raise InputError(f"must list the stage's variables, got {given!r}.")
     items = given.values() if isinstance(given, Mapping) else given
     for item in items:
         yield from _flatten(model, item)
@@ -45,11 +51,10 @@ def _variables_of(model: Any, component: Any) -> Iterator[Any]:
     """Yield the single variables of a Var or a Block of `model`, and refuse other components."""
     if component.ctype not in (pyo.Var, pyo.Block):
         raise InputError(
-            f"first_stage must list variables, but {component.name} is a "
-            f"{component.ctype.__name__}."
+            f"must list variables, but {component.name} is a {component.ctype.__name__}."
         )
     if component.model() is not model.model():
-        raise InputError(f"first_stage lists {component.name}, which belongs to another model.")
+        raise InputError(f"lists {component.name}, which belongs to another model.")
     members = component.values() if component.is_indexed() else [component]
     for member in members:
         if component.ctype is pyo.Var:
@@ -69,7 +74,7 @@ def _components_named(model: Any, text: str) -> Any:
         component = _find_component(model, name)
         if component is None:
             hint = nearest(name, _valid_names(model, name))
-            raise InputError(f"first_stage names {name!r}, which is not in the model.{hint}")
+            raise InputError(f"names {name!r}, which is not in the model.{hint}")
         components.append(component)
     return components
 

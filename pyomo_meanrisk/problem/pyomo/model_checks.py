@@ -10,6 +10,7 @@ from pyomo.core.kernel.base import ICategorizedObject
 from pyomo.dae import DerivativeVar
 
 from pyomo_meanrisk._common import InputError
+from pyomo_meanrisk.blocks import RiskBlockBase, Statement, statement_of
 
 from .compiler import Row
 
@@ -31,6 +32,23 @@ def check_model(model: Any) -> None:
             f"{derivative.name} is a derivative, and the model is not discretized. Apply "
             'TransformationFactory("dae.finite_difference") or "dae.collocation" first.'
         )
+
+
+def checked_statements(model: Any) -> list[Statement]:
+    """Return what each active risk block states, and refuse a block that the user has edited."""
+    blocks = [
+        block for block in model.block_data_objects(active=True) if isinstance(block, RiskBlockBase)
+    ]
+    if not blocks:
+        raise InputError("The model must hold an active risk block, but holds none.")
+    for block in blocks:
+        edit = next(iter(statement_of(block).edits()), None)
+        if edit is not None:
+            raise InputError(
+                f"{edit}, so {block.name} no longer states just its measure, and decomposition "
+                "would drop that. Undo it, or give the whole model to a MILP solver."
+            )
+    return [statement_of(block) for block in blocks]
 
 
 def check_variables_are_on_model(model: Any, rows: Iterable[Row], objective: Any) -> None:

@@ -1,6 +1,6 @@
 """Read the Pyomo model of one scenario into a `Program`, and keep its numbers and names."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,8 @@ from pyomo_meanrisk.problem.matrix.family import Family
 from pyomo_meanrisk.problem.matrix.fingerprints import fingerprints_of
 from pyomo_meanrisk.problem.matrix.labels import Labels, Names, told_apart
 from pyomo_meanrisk.problem.matrix.program import Program
-from pyomo_meanrisk.problem.source import FirstStageNames
+from pyomo_meanrisk.problem.source import FirstStageNames, check_first_stage_names
+from pyomo_meanrisk.problem.trees.paths import Path
 
 from . import compiler
 
@@ -53,6 +54,8 @@ class ScenarioRecord(NamedTuple):
     names: ScenarioNames
     #: The names of the ConstraintLists that any of the rows are in.
     row_lists: frozenset[str]
+    #: The nodes between the root and the scenario's leaf.
+    path: Path = ()
 
     def fingerprint(self) -> float:
         """Return a number that is the same for two builds only if they have the same data."""
@@ -76,11 +79,18 @@ class CompiledModel(NamedTuple):
     #: The fixed variables that are not in the first stage.
     fixed: list[Any]
 
-    def record(self, first_stage: FirstStageNames, probability: float) -> ScenarioRecord:
-        """Return what is kept of the scenario, given the names of its first stage."""
+    def record(
+        self, first_stage: FirstStageNames, probability: float, path: Path = ()
+    ) -> ScenarioRecord:
+        """Return what is kept of the scenario, given the names of its first stage.
+
+        Any further leading variables are those of the nodes on the `path`. They have been compiled
+        like the first stage, so that each has a column even if it is fixed or unused.
+        """
+        recourse = self.first_stage[len(first_stage.names) :] + self.recourse
         known_stems: dict[int, str] = {}
         names = ScenarioNames(
-            recourse=Names.of(self.recourse, known_stems),
+            recourse=Names.of(recourse, known_stems),
             rows=Names.of(self.constraints, known_stems),
             fixed=Names.of(self.fixed, known_stems),
             fixed_values=np.array([variable.value for variable in self.fixed], float),
@@ -91,7 +101,7 @@ class CompiledModel(NamedTuple):
             for stem, member in one_member.items()
             if isinstance(member.parent_component(), pyo.ConstraintList)
         )
-        return ScenarioRecord(self.program, probability, first_stage, names, row_lists)
+        return ScenarioRecord(self.program, probability, first_stage, names, row_lists, path)
 
 
 def compile_model(model: Any, first_stage: list[Any]) -> CompiledModel:
@@ -110,6 +120,21 @@ def compile_model(model: Any, first_stage: list[Any]) -> CompiledModel:
         constraints=[row.component for row in rows],
         fixed=fixed_recourse(variables, first_stage),
     )
+
+
+def node_variables(listed: Iterable[Any], earlier: list[Any]) -> tuple[str, ...]:
+    """Append a node's variables to those of the `earlier` stages, and return their sorted names.
+
+    A variable that is listed again belongs to the earliest node that lists it.
+    """
+    known = set(map(id, earlier))
+    own = list(
+        {id(variable): variable for variable in listed if id(variable) not in known}.values()
+    )
+    earlier += own
+    names = Names.of(own, {}).printed()
+    check_first_stage_names(names)
+    return tuple(sorted(names))
 
 
 def fixed_recourse(variables: list[Any], first_stage: list[Any]) -> list[Any]:

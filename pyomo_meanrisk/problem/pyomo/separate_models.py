@@ -23,6 +23,7 @@ from pyomo_meanrisk.problem.matrix.family_builder import FamilyBuilder
 from pyomo_meanrisk.problem.matrix.fingerprints import are_alike, fingerprints_of, not_repeatable
 from pyomo_meanrisk.problem.matrix.labels import Labels, Names
 from pyomo_meanrisk.problem.source import FirstStageNames, Reading, Source, never_stop
+from pyomo_meanrisk.problem.trees.paths import Path
 
 from .scenario_reader import ScenarioNames, ScenarioRecord
 
@@ -64,6 +65,7 @@ class SeparateModels(Source):
         #: The probability that each stored scenario states.
         self._stated = np.full(len(self.names), np.nan)
         self._stored_names: dict[int, ScenarioNames] = {}
+        self._paths: dict[int, Path] = {}
         #: One copy of each distinct `Names`. Most scenarios have the same ones.
         self._distinct_names: dict[Names, Names] = {}
         #: By name, the fingerprints of the scenarios that were built only to check the function.
@@ -118,6 +120,9 @@ class SeparateModels(Source):
             self.program(index)  # Builds and stores the scenario.
         return self._stored_names[index].labels(self.first_stage_names().names)
 
+    def path(self, index: int) -> Path:
+        return self._paths.get(index, ())
+
     # Storing a scenario.
 
     @property
@@ -150,6 +155,9 @@ class SeparateModels(Source):
             fixed=self._distinct_names.setdefault(names.fixed, names.fixed),
         )
         self.row_lists |= record.row_lists
+        if record.path:
+            self._paths[index] = record.path
+            self.stages = max(self.stages, len(record.path) + 2)
         self._stated[index] = record.probability
         meaning = (names.recourse.stems, names.rows.stems)
         self._builder.add(index, record.program, len(record.first_stage.names), meaning)

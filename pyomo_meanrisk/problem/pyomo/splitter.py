@@ -14,27 +14,24 @@ Whatever the split would drop or misread is refused with an error that names it.
 """
 
 import math
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from pyomo_meanrisk._common import MAX_SCENARIOS, Floats, InputError, some_of
-from pyomo_meanrisk.blocks import RiskBlockBase, Statement, decomposing, statement_of
-from pyomo_meanrisk.problem.matrix.family import Family
-from pyomo_meanrisk.problem.matrix.family_builder import FamilyBuilder
-from pyomo_meanrisk.problem.matrix.labels import Labels, Names
-from pyomo_meanrisk.problem.matrix.program import Program
+from pyomo_meanrisk._common import MAX_SCENARIOS, InputError, some_of
+from pyomo_meanrisk.blocks import Statement, decomposing
+from pyomo_meanrisk.problem.matrix.labels import Names
 from pyomo_meanrisk.problem.shared_rows import SharedRows, WithSharedRows
-from pyomo_meanrisk.problem.source import FirstStageNames, Source
+from pyomo_meanrisk.problem.source import FirstStageNames
 
 from . import compiler
+from .compiled_scenarios import CompiledScenarios
 from .compiler import Row
 from .first_stage_argument import listed_variables
 from .goals import Goal, GoalReader
-from .model_checks import check_model, check_variables_are_on_model
+from .model_checks import check_model, check_variables_are_on_model, checked_statements
 from .partition import Partition, partition
 
 #: Two blocks have the same probabilities if those differ by this share, which is rounding.
@@ -56,13 +53,13 @@ class SplitModel:
     def __init__(self, model: Any, first_stage: Any) -> None:
         check_model(model)
         #: What each risk block states. All are over the same costs, so the first speaks for them.
-        self.statements = _statements(model)
+        self.statements = checked_statements(model)
         statement = self.statements[0]
         #: The first-stage variables, in the order of the columns.
         self.first_stage_variables = listed_variables(model, first_stage)
         names = tuple(variable.name for variable in self.first_stage_variables)
         #: The scenarios without the shared rows.
-        self.scenarios = _Scenarios(
+        self.scenarios = CompiledScenarios(
             first_stage_names=FirstStageNames(names, statement.sign),
             names=_scenario_names(statement),
             probabilities=statement.probabilities(),
@@ -93,7 +90,7 @@ class SplitModel:
         objective = compiler.active_objective(model)
         check_variables_are_on_model(model, [*self.costs, *rows], objective)
         reader = GoalReader(self.statements, self.costs, self.first_stage_variables)
-        _check_blocks_agree(self.statements, self.costs, reader)
+        _check_blocks_agree(self.statements, self.costs)
 
         limit_constraints = [row.component for row in rows if reader.uses_a_block(row)]
         self.scenarios.limits = tuple(map(reader.limit, limit_constraints))
@@ -145,56 +142,6 @@ class ModelSource(WithSharedRows):
         super().__init__(split.scenarios, split.source.shared)
 
 
-class _Scenarios(Source):
-    """The compiled scenarios of one model, which are added one by one."""
-
-    def __init__(
-        self, first_stage_names: FirstStageNames, names: list[str], probabilities: Floats
-    ) -> None:
-        self.names = names
-        self._first_stage_names = first_stage_names
-        self._probabilities = probabilities
-        self._builder = FamilyBuilder()
-        self._labels: list[Labels] = []
-
-    def add(self, program: Program, recourse: Names, rows: Names) -> None:
-        """Store the next scenario, with the names of its second-stage columns and of its rows."""
-        index = len(self._labels)
-        first_stage = self._first_stage_names.names
-        labels = Labels(first_stage, recourse, rows, fixed={})
-        self._builder.add(index, program, len(first_stage), meaning=labels.kinds())
-        self._labels.append(labels)
-
-    def first_stage_names(self) -> FirstStageNames:
-        return self._first_stage_names
-
-    def families(self, indices: Sequence[int], check: Callable[[], None]) -> list[Family]:
-        return self._builder.families(indices)
-
-    def stated(self, indices: Sequence[int]) -> Floats:
-        return self._probabilities[indices]
-
-    def labels(self, index: int) -> Labels:
-        return self._labels[index]
-
-
-def _statements(model: Any) -> list[Statement]:
-    """Return what each active risk block states, and refuse a block that the user has edited."""
-    blocks = [
-        block for block in model.block_data_objects(active=True) if isinstance(block, RiskBlockBase)
-    ]
-    if not blocks:
-        raise InputError("The model must hold an active risk block, but holds none.")
-    for block in blocks:
-        edit = next(iter(statement_of(block).edits()), None)
-        if edit is not None:
-            raise InputError(
-                f"{edit}, so {block.name} no longer states just its measure, and decomposition "
-                "would drop that. Undo it, or give the whole model to a MILP solver."
-            )
-    return [statement_of(block) for block in blocks]
-
-
 def _scenario_names(statement: Statement) -> list[str]:
     """Return the scenario keys of a risk block as distinct strings."""
     block = statement.block
@@ -214,30 +161,18 @@ def _cost_rows(statement: Statement) -> dict[Any, Row]:
     return {key: compiler.linear_row(cost, cost.expr) for key, cost in statement.outcomes.items()}
 
 
-def _check_blocks_agree(statements: list[Statement], costs: list[Row], reader: GoalReader) -> None:
-    """Refuse nested risk blocks, and any whose distribution is not that of the first's `costs`."""
+def _check_blocks_agree(statements: list[Statement], costs: list[Row]) -> None:
+    """Refuse a risk block whose distribution is not that of the first's `costs`."""
     first, *others = statements
     first_costs = dict(zip(first.outcomes, costs, strict=True))
-    _refuse_nesting(first_costs, reader)
     for other in others:
         other_costs = _cost_rows(other)
-        _refuse_nesting(other_costs, reader)
         difference = _difference(first, first_costs, other, other_costs)
         if difference is not None:
             raise InputError(
                 f"{first.block.name} and {other.block.name} have {difference}. Decomposition needs "
                 "all risk blocks over the same costs: deactivate one, or give the whole model to a "
                 "MILP solver."
-            )
-
-
-def _refuse_nesting(costs: dict[Any, Row], reader: GoalReader) -> None:
-    """Refuse a scenario cost that holds the variables of a risk block."""
-    for cost in costs.values():
-        if reader.uses_a_block(cost):
-            raise InputError(
-                f"{cost.component.name} holds another risk block's variables, so the measure is "
-                "nested. Only two stages can be decomposed: give the whole model to a MILP solver."
             )
 
 

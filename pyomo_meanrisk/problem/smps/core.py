@@ -93,6 +93,18 @@ class Core:
         key = row if kind in ("rhs", "ranges") else column
         return getattr(self, kind).get(key, default)
 
+    def describe(self, kind: str, row: int, column: int) -> str:
+        """Return in words which number of the core the arguments of `number` mean."""
+        row_name = next((name for name, number in self.rows.items() if number == row), "")
+        column_name = list(self.columns)[column]
+        return {
+            "entries": f"the coefficient of {column_name!r} in {row_name!r}",
+            "rhs": f"the right-hand side of {row_name!r}",
+            "ranges": f"the range of {row_name!r}",
+            "lower": f"the lower bound of {column_name!r}",
+            "upper": f"the upper bound of {column_name!r}",
+        }[kind]
+
     def row(self, line: Line, name: str) -> int:
         """Return the number of the row `name`, or refuse the `line` that names it."""
         if name not in self.rows:

@@ -66,14 +66,18 @@ class EntryReader:
             return self._bound_values(line, fields)
         return self._row_values(line, fields)
 
-    def check_periods(self, line: Line, fields: list[str]) -> None:
-        """Refuse the line unless each of the `fields` names a period."""
-        for name in fields:
-            if name not in self._periods:
-                raise line.error(
-                    f"unknown period {name!r}: the time file has the two stages "
-                    f"{' and '.join(self._periods.names)}."
-                )
+    def period_in(self, line: Line, fields: list[str]) -> int | None:
+        """Return the stage that the only one of the `fields` names, or None if there is none."""
+        if not fields:
+            return None
+        [name] = fields
+        if name not in self._periods:
+            *earlier, last = self._periods.names
+            raise line.error(
+                f"unknown period {name!r}: the time file has the stages {', '.join(earlier)} "
+                f"and {last}."
+            )
+        return self._periods.stage_named(name)
 
     def _bound_values(self, line: Line, fields: list[str]) -> Iterator[tuple[Address, float]]:
         """Yield the bounds that a type, a vector, a column, a value and a period state."""
@@ -82,7 +86,7 @@ class EntryReader:
         lower, upper = bounds(line, fields[0].upper(), value)
         if len(fields) > 5:
             raise line.error("expected a bound type, a vector name, a column and a value.")
-        self.check_periods(line, fields[4:])
+        self.period_in(line, fields[4:])  # Refuses an unknown period.
         if lower is not None:
             yield ("lower", 0, column), lower
         if upper is not None:

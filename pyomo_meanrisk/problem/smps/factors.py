@@ -30,6 +30,10 @@ class Outcome:
     parent: "Outcome | None" = None
     #: The values that this outcome itself gives to numbers of the core.
     changes: dict[Address, float] = field(default_factory=dict)
+    #: The stage that the file names: where a scenario branches, or another outcome is revealed.
+    period: int | None = None
+    #: The line that opens the outcome.
+    line: Line | None = None
     #: A parent's cache of `all_changes`, so that a long chain of ancestors is walked only once.
     _cached_changes: dict[Address, float] | None = None
 
@@ -62,6 +66,11 @@ class Factor:
     outcomes: list[Outcome] = field(default_factory=list)
     #: The distribution of a continuous factor, whose only outcome says which numbers it changes.
     continuous: ContinuousVariable | None = None
+
+    @property
+    def has_scenarios(self) -> bool:
+        """Whether this is the factor of SCENARIOS."""
+        return self.title == "SCENARIOS"
 
     def probabilities(self) -> Floats:
         """Return the checked probabilities of the outcomes."""

@@ -1,37 +1,54 @@
-"""Read the time file, which says which columns of the core belong to which stage.
+"""Read the time file, which says which columns and rows of the core belong to which stage.
 
 SMPS calls a stage a *period*. In the implicit form, each line of PERIODS gives a period's first
 column, its first row and its name, and the core has its columns in the order of the periods. In the
 explicit form, PERIODS has only the names, and the sections ROWS and COLUMNS give each row and
 column its period.
 
-Only the stages of the columns matter here, since every row is stated in every scenario. The names
-of rows are still checked.
+With two periods only the stages of the columns matter, since every row is stated in every scenario.
+The names of rows are still checked.
 """
 
+from bisect import bisect_right
 from dataclasses import dataclass
 from pathlib import Path
 
 from pyomo_meanrisk._common import InputError, some_of
 
 from . import text
-from .core import Core
+from .core import OBJECTIVE, Core
 from .text import Line
 
 _SECTIONS = ("TIME", "NAME", "PERIODS", "ROWS", "COLUMNS")
 #: The words that may follow PERIODS. Older files write LP, IP or MIP for IMPLICIT, and some give
 #: the number of periods.
-_PERIODS_QUALIFIERS = ("IMPLICIT", "EXPLICIT", "LP", "IP", "MIP", "2")
+_PERIODS_QUALIFIERS = ("IMPLICIT", "EXPLICIT", "LP", "IP", "MIP")
 
 
 @dataclass(frozen=True)
 class Periods:
     """The content of a time file."""
 
-    #: The names of the two periods, in capitals.
+    #: The names of the periods, in capitals.
     names: tuple[str, ...]
-    #: The core's numbers of the first-stage columns, in ascending order.
-    first_stage: list[int]
+    #: The stage of each of the core's columns, counted from 0.
+    column_stages: list[int]
+    #: The stage of each of the core's rows.
+    row_stages: list[int]
+
+    @property
+    def first_stage(self) -> list[int]:
+        """The core's numbers of the first-stage columns, in ascending order."""
+        return [column for column, stage in enumerate(self.column_stages) if stage == 0]
+
+    @property
+    def widths(self) -> list[int]:
+        """The number of columns in each stage."""
+        return [self.column_stages.count(stage) for stage in range(len(self.names))]
+
+    def stage_named(self, name: str) -> int:
+        """Return the stage of one of the periods."""
+        return self.names.index(text.keyword(name))
 
     def __contains__(self, name: str) -> bool:
         return text.keyword(name) in self.names
@@ -55,21 +72,23 @@ def read_periods(path: Path, core: Core) -> Periods:
     """Read a time file in the implicit or the explicit form."""
     lines, periods_header = _lines_by_section(path)
     periods = lines["PERIODS"]
-    if len(periods) > 2:
-        raise periods[2].error(
-            f"there are {len(periods)} stages, but only two-stage problems are supported."
-        )
     if len(periods) < 2:
         last_line = periods[-1] if periods else periods_header
-        raise last_line.error("PERIODS must list two stages.")
+        raise last_line.error("PERIODS must list at least two stages.")
 
     is_explicit = bool(lines["ROWS"] or lines["COLUMNS"])
     names = tuple(_period_name(line, core, is_explicit) for line in periods)
-    if names[0] == names[1]:
-        raise periods[1].error("both periods have the same name.")
+    for stage, name in enumerate(names):
+        if name in names[:stage]:
+            raise periods[stage].error("two periods have the same name.")
     if is_explicit:
-        return Periods(names, _explicit_first_stage(core, names, lines))
-    return Periods(names, _implicit_first_stage(core, periods))
+        column_stages = _explicit_column_stages(core, names, lines)
+        return Periods(
+            names, column_stages, _explicit_row_stages(core, names, lines, column_stages)
+        )
+    return Periods(
+        names, _implicit_column_stages(core, periods), _implicit_row_stages(core, periods)
+    )
 
 
 def _lines_by_section(path: Path) -> tuple[dict[str, list[Line]], Line]:
@@ -93,8 +112,8 @@ def _lines_by_section(path: Path) -> tuple[dict[str, list[Line]], Line]:
 def _check_periods_header(line: Line) -> None:
     """Refuse an unknown word after PERIODS."""
     for word in line.fields[1:]:
-        if word.upper() not in _PERIODS_QUALIFIERS:
-            raise line.error(f"expected two stages, IMPLICIT or EXPLICIT, got {word!r}.")
+        if word.upper() not in _PERIODS_QUALIFIERS and not word.isdigit():
+            raise line.error(f"expected the number of stages, IMPLICIT or EXPLICIT, got {word!r}.")
 
 
 def _period_name(line: Line, core: Core, is_explicit: bool) -> str:
@@ -105,47 +124,76 @@ def _period_name(line: Line, core: Core, is_explicit: bool) -> str:
     return text.keyword(" ".join(words))
 
 
-def _implicit_first_stage(core: Core, periods: list[Line]) -> list[int]:
-    """Return the columns before the one at which the second of the `periods` starts."""
+def _implicit_column_stages(core: Core, periods: list[Line]) -> list[int]:
+    """Return the stage of each column, given the lines with the `periods`' first columns."""
     starts = []
     for line in periods:
         line.expect_at_least("a column, a row and a period", 3)
         starts.append(core.column(line, line.fields[0]))
-        core.row(line, line.fields[1])  # Refuses an unknown row.
     if starts[0] != 0:
         first_column = next(iter(core.columns))
         raise periods[0].error(
             f"the first period must start at the core's first column, {first_column!r}."
         )
-    if starts[1] == 0:
-        raise periods[1].error("the second period must start at a later column than the first.")
-    return list(range(starts[1]))
+    for stage in range(1, len(periods)):
+        if starts[stage] <= starts[stage - 1]:
+            raise periods[stage].error("a period must start at a later column than the one before.")
+    return [bisect_right(starts, column) - 1 for column in range(len(core.columns))]
 
 
-def _explicit_first_stage(
+def _implicit_row_stages(core: Core, periods: list[Line]) -> list[int]:
+    """Return the stage of each row, given the lines with the `periods`' first rows."""
+    position_of = {name: position for position, name in enumerate(core.rows)}
+    starts = []
+    for line in periods:
+        core.row(line, line.fields[1])  # Refuses an unknown row.
+        starts.append(position_of[line.fields[1]])
+    starts[0] = 0  # Files name the objective here, or the first row after it.
+    for stage in range(1, len(periods)):
+        if starts[stage] < starts[stage - 1] and len(periods) > 2:
+            raise periods[stage].error(
+                "a period cannot start at an earlier row than the one before."
+            )
+    constraints = (name for name, row in core.rows.items() if row >= 0)
+    return [bisect_right(starts, position_of[name]) - 1 for name in constraints]
+
+
+def _explicit_row_stages(
+    core: Core, names: tuple[str, ...], lines: dict[str, list[Line]], column_stages: list[int]
+) -> list[int]:
+    """Return the stage that ROWS gives to each row, or else the stage of its latest column."""
+    stages = [0] * len(core.row_types)
+    for row, column in core.entries:
+        if row != OBJECTIVE:
+            stages[row] = max(stages[row], column_stages[column])
+    for line in lines["ROWS"]:
+        row_name, stage = _name_and_stage(line, names)
+        row = core.row(line, row_name)
+        if row >= 0:
+            stages[row] = stage
+    return stages
+
+
+def _explicit_column_stages(
     core: Core, names: tuple[str, ...], lines: dict[str, list[Line]]
 ) -> list[int]:
-    """Return the columns that COLUMNS gives to the first of the periods `names`."""
-    for line in lines["ROWS"]:
-        row_name, _ = _name_and_stage(line, names)
-        core.row(line, row_name)  # Refuses an unknown row.
-
+    """Return the stage that COLUMNS gives to each column. `names` are those of the periods."""
     stage_of: dict[int, int] = {}
     for line in lines["COLUMNS"]:
         column_name, stage = _name_and_stage(line, names)
         stored = stage_of.setdefault(core.column(line, column_name), stage)
         if stored != stage:
-            raise line.error(f"the column {column_name!r} is in both periods.")
+            raise line.error(f"the column {column_name!r} is in two periods.")
 
     missing = [name for name, column in core.columns.items() if column not in stage_of]
     if missing:
         path = lines["PERIODS"][0].path
         raise InputError(f"{path}: no period is given for column {some_of(missing)}.")
-    return sorted(column for column, stage in stage_of.items() if stage == 0)
+    return [stage_of[column] for column in range(len(core.columns))]
 
 
 def _name_and_stage(line: Line, names: tuple[str, ...]) -> tuple[str, int]:
-    """Return the row or column on a line of the explicit form, and its stage as 0 or 1."""
+    """Return the row or column on a line of the explicit form, and its stage."""
     line.expect_at_least("a name and a period", 2)
     period = " ".join(line.fields[1:])
     if text.keyword(period) not in names:

@@ -2,7 +2,8 @@
 
 The stoch file describes independent *factors*, and a scenario is the core with one outcome of every
 factor. The source has either all combinations of outcomes, or a Monte Carlo sample of them. It
-stores the core once, and of each scenario only which outcomes it takes.
+stores the core once, and of each scenario only which outcomes it takes. With more than two periods
+it also has the tree of all combinations.
 """
 
 import math
@@ -17,12 +18,14 @@ from pyomo_meanrisk.problem.matrix.family import Family
 from pyomo_meanrisk.problem.matrix.labels import Labels
 from pyomo_meanrisk.problem.source import FirstStageNames, Sampler, Source, as_array, stream
 
-from .core import read_core
+from .core import Core, read_core
 from .factors import Factor
 from .files import Files
-from .periods import read_periods
+from .periods import Periods, read_periods
+from .revelation import staged_factors
 from .stoch import read_stoch
 from .template import Template
+from .tree import TreeBuilder
 
 #: The most random numbers over all scenarios. They take 2 GB.
 MAX_NUMBERS = 250_000_000
@@ -43,9 +46,14 @@ class SmpsSource(Source):
         core = read_core(files.core)
         periods = read_periods(files.time, core)
         self._factors = read_stoch(files.stoch, core, periods)
-        self._template = Template(core, periods.first_stage, self._factors)
         self._stoch_path = files.stoch
+        self.stages = len(periods.names)
+        if self.stages > 2:
+            self._take_tree(core, periods, sample)
+            return
+        self._template = Template(core, periods.first_stage, self._factors)
         if sample is None:
+            self._check_size(_count_combinations(self._factors))
             self._take_all_combinations()
         else:
             _check_sample(sample, seed)
@@ -69,20 +77,39 @@ class SmpsSource(Source):
         choices = [pattern[members % len(pattern)] for pattern in self._choices]
         return [self._template.family(members, choices)]
 
+    @property
+    def probabilities(self) -> Floats:
+        if self.tree is not None:
+            return self._probabilities  # A survey would write every path out.
+        return super().probabilities
+
     def stated(self, indices: Sequence[int]) -> Floats:
         return self._probabilities[as_array(indices)]
 
     def labels(self, index: int) -> Labels:
         return self._template.labels
 
+    def _take_tree(self, core: Core, periods: Periods, sample: int | None) -> None:
+        """Make the tree of all combinations. Its scenarios are numbered branch by branch."""
+        if sample is not None:
+            raise InputError(
+                f"A sample can be drawn only with two stages, and {self._stoch_path} has "
+                f"{self.stages}. Leave the sample out, and list fewer outcomes if need be."
+            )
+        staged = staged_factors(self._factors, core, periods)
+        self._factors = [each.factor for each in staged]
+        self._template = Template(core, periods.first_stage, self._factors)
+        self._take_all_combinations()
+        self.tree = TreeBuilder(core, periods, staged, self._choices).tree(self._probabilities)
+
     def _take_all_combinations(self) -> None:
         """Make one scenario of every combination of the factors' outcomes."""
-        count = _count_combinations(self._factors)
-        self._check_size(count)
         self._choices, self._probabilities = _all_combinations(self._factors)
         outcome_names = [outcome.name for outcome in self._factors[0].outcomes]
         has_named_scenarios = len(self._factors) == 1 and all(outcome_names)
-        self.names = outcome_names if has_named_scenarios else _numbered_names(count)
+        self.names = (
+            outcome_names if has_named_scenarios else _numbered_names(len(self._probabilities))
+        )
 
     def _draw_sample(self, count: int, rng: np.random.Generator) -> None:
         """Replace the scenarios by `count` independent draws, which are equally likely."""

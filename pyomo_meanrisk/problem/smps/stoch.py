@@ -125,9 +125,9 @@ class _StochReader:
             raise line.error(f"the scenario {name!r} is listed twice.")
         if parent not in self._scenarios and parent.upper() != "ROOT":
             raise line.error(f"unknown parent scenario {parent!r}: a parent must come first.")
-        self._entries.check_periods(line, line.fields[4:])
+        period = self._entries.period_in(line, line.fields[4:])
         probability = _probability(line, line.fields[3])
-        outcome = Outcome(name, probability, parent=self._scenarios.get(parent))
+        outcome = Outcome(name, probability, parent=self._scenarios.get(parent), period=period)
         self._scenarios[name] = outcome
         self._begin_outcome(line, outcome, key="SCENARIOS", title="SCENARIOS")
 
@@ -137,12 +137,12 @@ class _StochReader:
             self._record_changes(line, line.fields)
             return
         line.expect("BL, a name, a period and a probability", 3, 4)
-        self._entries.check_periods(line, line.fields[2:-1])
+        period = self._entries.period_in(line, line.fields[2:-1])
         name = line.fields[1]
         key = ("BL", name)
         first_realization = self._factors[key].outcomes[0] if key in self._factors else None
         probability = _probability(line, line.fields[-1])
-        outcome = Outcome("", probability, parent=first_realization)
+        outcome = Outcome("", probability, parent=first_realization, period=period)
         self._begin_outcome(line, outcome, key=key, title=f"block {name}")
 
     def _read_independent_line(self, line: Line) -> None:
@@ -153,13 +153,13 @@ class _StochReader:
         size = self._size_of_change(before_last)
         last = "a probability" if is_discrete else "a second value"
         line.expect(f"a column, a row, a value, a period and {last}", size + 1, size + 2)
-        self._entries.check_periods(line, before_last[size:])
+        period = self._entries.period_in(line, before_last[size:])
         change = before_last[:size]
         addresses = tuple(address for address, _ in self._entries.values(line, change))
         title = " ".join(change[:-1])
 
         if is_discrete:
-            outcome = Outcome("", _probability(line, line.fields[-1]))
+            outcome = Outcome("", _probability(line, line.fields[-1]), period=period)
             # A number in a free row has no address, and its lines are matched by their names.
             self._begin_outcome(line, outcome, key=addresses or title, title=title)
         else:
@@ -194,6 +194,7 @@ class _StochReader:
             self._factors[key] = Factor(title, line)
         factor = self._factors[key]
         factor.outcomes.append(outcome)
+        outcome.line = line
         self._current = (factor, outcome)
         self._bound_types = {}
 

@@ -57,7 +57,9 @@ class BuildAndSize(Task[BuiltScenarios | None, BuiltScenarios]):
         if not context.indices:
             return None
 
+        context.source.require_two_stages("This call")
         reading = context.source.read(context.indices, context.clock.check)
+        context.source.require_two_stages("This call")  # The scenarios may have shown more.
         staging = staging_of(context)
         for family in reading.families:
             context.clock.check()

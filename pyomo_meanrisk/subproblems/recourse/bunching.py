@@ -15,7 +15,7 @@ import numpy as np
 
 from pyomo_meanrisk._common import Flags, Floats, Integers
 
-from .second_stage import DUAL_TOLERANCE, RecourseBounds, SecondStage, is_within
+from .second_stage import DUAL_TOLERANCE, RecourseBounds, is_within
 
 #: Bases are inverted as dense matrices, so LPs with more rows than this go without bunching.
 MAX_BUNCHING_ROWS = 300
@@ -32,7 +32,7 @@ class Basis:
 
     def __init__(
         self,
-        stage: SecondStage,
+        cost: Floats,
         dense_matrix: Floats,
         basic_variables: Integers,
         bounds: RecourseBounds,
@@ -41,10 +41,9 @@ class Basis:
     ) -> None:
         """Invert the basis of an LP with these `bounds`, optimal solution `y` and row `duals`.
 
-        `dense_matrix` is W. `basic_variables` is in HiGHS's form: it holds the index of each basic
-        column, and −1 − i for each row i whose slack is basic.
+        `cost` is q, and `dense_matrix` is W. `basic_variables` is in HiGHS's form: the index of
+        each basic column, and −1 − i for each row i whose slack is basic.
         """
-        self._stage = stage
         self._matrix = dense_matrix
         self._basic_columns = basic_variables[basic_variables >= 0]
         slack_rows = -1 - basic_variables[basic_variables < 0]
@@ -56,20 +55,19 @@ class Basis:
         activities = dense_matrix @ y
         row_is_at_lower = _is_at_lower(activities, bounds.row_lower[0], bounds.row_upper[0], duals)
         self._tight_row_is_at_lower = row_is_at_lower[is_tight]
-        reduced_costs = stage.family.template.cost[stage.x_count :] - duals @ dense_matrix
+        reduced_costs = cost - duals @ dense_matrix
         self._column_is_at_lower = _is_at_lower(y, bounds.lower[0], bounds.upper[0], reduced_costs)
 
         basis_matrix = dense_matrix[np.ix_(self._tight_rows, self._basic_columns)]
         self._inverse_transposed = np.linalg.inv(basis_matrix).T
 
-    def solve(self, scenarios: Integers, x: Floats) -> tuple[Flags, Floats]:
-        """Return in which `scenarios` the basis is feasible at `x`, and the basic solutions.
+    def solve(self, bounds: RecourseBounds, count: int) -> tuple[Flags, Floats]:
+        """Return in which of `count` LPs with these `bounds` the basis is feasible, and their y.
 
         With the basic columns B and the nonbasic ones N of the tight rows of W, and the bounds b at
         which those rows hold, a basic solution is  y_B = B⁻¹ (b − N y_N).  Its values are moved
         onto any bound that they miss by a tolerance.
         """
-        bounds = self._stage.bounds(scenarios, x)
         tight = self._tight_rows
 
         # Nonbasic variables are at a bound, or at 0 if that bound is infinite.
@@ -79,7 +77,7 @@ class Basis:
         right_sides = np.where(
             self._tight_row_is_at_lower, bounds.row_lower[:, tight], bounds.row_upper[:, tight]
         )
-        y = np.broadcast_to(nonbasic_y, (len(scenarios), nonbasic_y.shape[1])).copy()
+        y = np.broadcast_to(nonbasic_y, (count, nonbasic_y.shape[1])).copy()
 
         # A tight row whose bound is infinite gives NaN, and its scenario then fails the tests.
         with np.errstate(invalid="ignore"):

@@ -214,7 +214,8 @@ class FamilySolver:
 
             # The candidates in which the basis is optimal are its bunch.
             basic_variables = self._lps.lp.basic_variables()
-            basis = Basis(self.stage, self._dense_matrix, basic_variables, bounds, y, duals)
+            cost = self.stage.family.template.cost[self.stage.x_count :]
+            basis = Basis(cost, self._dense_matrix, basic_variables, bounds, y, duals)
             bunch, bunch_results = self._apply_basis(
                 state,
                 basis=basis,
@@ -251,7 +252,7 @@ class FamilySolver:
         """
         assert self.dual_pool is not None
         stage = self.stage
-        is_feasible, y = basis.solve(scenarios[candidates], state.x)
+        is_feasible, y = basis.solve(stage.bounds(scenarios[candidates], state.x), len(candidates))
         feasible = candidates[is_feasible]
         y = y[is_feasible]
 

@@ -1,0 +1,237 @@
+"""Make a tree from scenarios that each have a program of their whole path.
+
+A variable belongs to the node that lists it, and otherwise to the leaf. A row belongs to the node
+of its latest variable. All scenarios through a node must agree on its rows and bounds.
+
+They need not agree on a variable's cost, since a price may become known only after the decision.
+A cost is booked in the first stage in which they do agree. The objective's constant is the leaf's.
+"""
+
+from collections.abc import Container, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_meanrisk._common import Floats, InputError, Integers
+from pyomo_meanrisk.problem.matrix.family import Family
+from pyomo_meanrisk.problem.matrix.program import Program, entry_rows
+
+from .branching import Branching, branchings_of
+from .families import PADDING, node_family, rearranged, without_last_digits
+from .paths import Path, PathGroup
+from .tree import Layout, Programs, Stage, Tree, check_size
+
+
+def assemble(
+    groups: Sequence[PathGroup],
+    names: Sequence[str],
+    probabilities: Floats,
+    row_lists: Container[str],
+) -> Tree:
+    """Return the tree of all scenarios, and refuse it if it is inconsistent.
+
+    `row_lists` names the ConstraintLists, in which a row's name says nothing about its meaning.
+    """
+    return _Assembly(groups, names, probabilities, row_lists).tree()
+
+
+class _NodeData(NamedTuple):
+    """A node's program as one scenario states it."""
+
+    scenario: int
+    program: Program
+
+
+class _Assembly:
+    """The scenarios of one tree, with their columns in the order of the path."""
+
+    def __init__(
+        self,
+        groups: Sequence[PathGroup],
+        names: Sequence[str],
+        probabilities: Floats,
+        row_lists: Container[str],
+    ) -> None:
+        self._groups = groups
+        self._names = names
+        self._paths: list[Path] = [()] * len(names)
+        self._group_of = np.zeros(len(names), dtype=int)
+        for number, group in enumerate(groups):
+            self._group_of[group.family.members] = number
+            for index, path in zip(group.family.members.tolist(), group.paths, strict=True):
+                self._paths[index] = path
+        self._branchings = branchings_of(self._paths, names, probabilities)
+
+        stage_count = len(self._branchings)
+        columns = [_with_all_stages(group.columns, stage_count) for group in groups]
+        self._widths = [max(len(each[t]) for each in columns) for t in range(stage_count)]
+        check_size([len(branching.parents) for branching in self._branchings], self._widths)
+        self._stage_of_column = np.repeat(np.arange(stage_count), self._widths)
+        #: For each group, its own column in the place of each path column.
+        self._columns = [_padded(each, self._widths) for each in columns]
+        self._families = [
+            rearranged(group.family, own) for group, own in zip(groups, self._columns, strict=True)
+        ]
+        self._rows = self._rows_by_stage(row_lists)
+
+    def tree(self) -> Tree:
+        """Return the tree."""
+        cost_stages = self._cost_stages()
+        stages = [self._stage(t, cost_stages) for t in range(len(self._branchings))]
+        layouts = []
+        for columns, rows in zip(self._columns, self._rows, strict=True):
+            real = np.flatnonzero(columns != PADDING)
+            layouts.append(Layout(real[np.argsort(columns[real])], rows))
+        return Tree(stages, self._branchings[-1].node_of, layouts, self._group_of)
+
+    def _rows_by_stage(self, row_lists: Container[str]) -> list[list[Integers]]:
+        """Return, for each group, the rows of each stage.
+
+        A coefficient that happens to be 0 can hide a row's latest variable from some scenarios. So
+        a row has the latest stage that any scenario gives to its name.
+        """
+        own_stages = [self._stages_of_rows(family) for family in self._families]
+        latest: dict[str, int] = {}
+        for group, stages in zip(self._groups, own_stages, strict=True):
+            for name, stage in zip(group.labels.rows, stages, strict=True):
+                if name.rpartition("[")[0] not in row_lists:
+                    latest[name] = max(stage, latest.get(name, stage))
+
+        last = len(self._branchings) - 1
+        rows = []
+        for group, stages in zip(self._groups, own_stages, strict=True):
+            pairs = zip(group.labels.rows, stages, strict=True)
+            common = np.array([latest.get(name, stage) for name, stage in pairs], dtype=int)
+            common[common < 0] = last
+            rows.append([np.flatnonzero(common == t) for t in range(last + 1)])
+        return rows
+
+    def _stages_of_rows(self, family: Family) -> list[int]:
+        """Return the stage of each row's latest variable, and −1 for a row without any."""
+        matrix = family.largest_magnitudes().matrix
+        is_used = matrix.data > 0
+        stages = np.full(matrix.shape[0], -1)
+        stage_of_entry = self._stage_of_column[matrix.indices]
+        np.maximum.at(stages, entry_rows(matrix)[is_used], stage_of_entry[is_used])
+        return stages.tolist()
+
+    def _cost_stages(self) -> Integers:
+        """Return for each path column the first stage, from its own on, that knows its cost."""
+        stages = self._stage_of_column.copy()
+        varies = np.zeros(len(stages), dtype=bool)
+        for family in self._families:
+            varies[family.parts["cost"].at] = True
+            varies |= family.template.cost != self._families[0].template.cost
+        columns = np.flatnonzero(varies & (stages < len(self._branchings) - 1))
+
+        costs = np.zeros((len(self._names), len(columns)))
+        for family in self._families:
+            only_costs = rearranged(family, columns, rows=np.zeros(0, dtype=int))
+            costs[family.members] = only_costs.table("cost", np.arange(len(family)))
+        costs = without_last_digits(costs)
+        for t, branching in enumerate(self._branchings):
+            is_known = (costs == costs[branching.scenario_of[branching.node_of]]).all(axis=0)
+            stages[columns[(stages[columns] == t) & ~is_known]] += 1
+        return stages
+
+    def _stage(self, t: int, cost_stages: Integers) -> Stage:
+        """Return one stage, in which each node has the program of its first scenario."""
+        branching = self._branchings[t]
+        start = sum(self._widths[:t])
+        own = range(start, start + self._widths[t])
+        is_last = t == len(self._branchings) - 1
+
+        families = []
+        stated_by = np.zeros(len(self._names), dtype=int)
+        program_count = 0
+        for paths, rows in zip(self._families, self._rows, strict=True):
+            family = node_family(paths, own, rows[t], cost_stages == t, has_constant=is_last)
+            distinct, positions = family.distinct()
+            families.append(distinct)
+            stated_by[family.members] = program_count + positions
+            program_count += len(distinct)
+        stated = Programs(families)
+        self._check_agreement(t, branching, stated, stated_by)
+
+        used, program_of = np.unique(stated_by[branching.scenario_of], return_inverse=True)
+        return Stage(
+            parents=branching.parents,
+            probabilities=branching.probabilities,
+            program_of=program_of,
+            scenario_of=branching.scenario_of,
+            programs=Programs([family.select(ks) for family, _, ks in stated.by_family(used)]),
+            width=len(own),
+        )
+
+    def _check_agreement(
+        self, t: int, branching: Branching, stated: Programs, stated_by: Integers
+    ) -> None:
+        """Refuse two scenarios that state different programs for a node of stage `t`."""
+        first_of = branching.scenario_of[branching.node_of]
+        compared = set()
+        for other in np.flatnonzero(stated_by != stated_by[first_of]).tolist():
+            first = int(first_of[other])
+            numbers = (int(stated_by[first]), int(stated_by[other]))
+            if numbers in compared:
+                continue
+            compared.add(numbers)
+            difference = self._difference(
+                t, _NodeData(first, stated[numbers[0]]), _NodeData(other, stated[numbers[1]])
+            )
+            if difference is not None:
+                node = "the root" if t == 0 else f"the node {self._paths[first][t - 1].key!r}"
+                raise InputError(
+                    f"Scenarios {self._names[first]!r} and {self._names[other]!r} share {node}, "
+                    f"but disagree on {difference}. A node's rows and bounds can use only the data "
+                    "that is known there. Correct the data, or move a variable to a later stage."
+                )
+
+    def _difference(self, t: int, one: _NodeData, other: _NodeData) -> str | None:
+        """Name something in which two programs of a node differ, beyond the order of the rows."""
+        differing = np.flatnonzero((_domains(one.program) != _domains(other.program)).any(axis=0))
+        if len(differing) > 0:
+            group = self._group_of[one.scenario]
+            column = self._columns[group][differing[0]]
+            return f"the bounds or the domain of {self._groups[group].labels.column(column)}"
+
+        for this, that in ((one, other), (other, one)):
+            rows_of_that = set(_row_contents(that.program))
+            for k, content in enumerate(_row_contents(this.program)):
+                if content not in rows_of_that:
+                    group = self._group_of[this.scenario]
+                    return f"its row {self._groups[group].labels.rows[self._rows[group][t][k]]}"
+        return None
+
+
+def _with_all_stages(columns: list[Integers], stage_count: int) -> list[Integers]:
+    """Return the columns by stage of a path that may be short. Its leaf goes to the last stage."""
+    *of_nodes, of_leaf = columns
+    missing = [np.zeros(0, dtype=int)] * (stage_count - len(columns))
+    return [*of_nodes, *missing, of_leaf]
+
+
+def _padded(columns: list[Integers], widths: list[int]) -> Integers:
+    """Return the columns of all stages in one array, each stage's filled up to its width."""
+    parts = [
+        np.pad(own, (0, width - len(own)), constant_values=PADDING)
+        for own, width in zip(columns, widths, strict=True)
+    ]
+    return np.concatenate(parts)
+
+
+def _domains(program: Program) -> Floats:
+    """Return the lower bounds, the upper bounds and the integrality, as three rows."""
+    return without_last_digits(np.array([program.lower, program.upper, program.integer]))
+
+
+def _row_contents(program: Program) -> list[tuple[bytes, ...]]:
+    """Return for each row a key that is equal for rows with the same numbers."""
+    matrix = program.matrix.copy()
+    matrix.eliminate_zeros()
+    ends = matrix.indptr[1:]
+    columns = np.split(matrix.indices.astype(int), ends)
+    entries = np.split(without_last_digits(matrix.data), ends)
+    limits = without_last_digits(np.column_stack([program.row_lower, program.row_upper]))
+    return [
+        (columns[k].tobytes(), entries[k].tobytes(), limits[k].tobytes()) for k in range(len(ends))
+    ]
