@@ -19,6 +19,7 @@ import long_runs
 import many_scenarios
 import other_tools
 import siplib
+import trees
 from runs import Benchmark
 
 from pyomo_meanrisk._switches import SWITCHES
@@ -63,6 +64,7 @@ def published_parts(arguments: argparse.Namespace) -> Parts:
     if collections:
         parts["scenarios"] = lambda b: many_scenarios.tables(b, collections)
         parts["limits"] = lambda b: limits.table(b, instances, collections)
+        parts["trees"] = lambda b: trees.tables(b, collections)
         parts["resuming"] = lambda b: long_runs.resuming(b, instances, collections)
     if models:
         parts["grid"] = lambda b: long_runs.large_scenarios(b, models, arguments.baseline)

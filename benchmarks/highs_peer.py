@@ -13,7 +13,9 @@ from pyomo_meanrisk.problem.matrix.block_angular import BlockAngular
 from pyomo_meanrisk.problem.matrix.cost_ranges import cost_ranges
 from pyomo_meanrisk.problem.matrix.program import Program
 from pyomo_meanrisk.problem.problem import source_of
-from pyomo_meanrisk.subproblems.solvers.highs import load
+from pyomo_meanrisk.problem.trees.extensive_form import TreeForm
+from pyomo_meanrisk.problem.trees.risk import formulas_by_stage
+from pyomo_meanrisk.subproblems.solvers.highs_instance import pass_program
 
 #: The most points of the curve of gap against time.
 _MOST_POINTS = 500
@@ -28,7 +30,7 @@ def solve(problem: Any, trial: Trial) -> dict[str, Any]:
     highs.setOptionValue("mip_rel_gap", trial.gap)
     if trial.method != "highs":
         highs.setOptionValue("solver", trial.method)
-    load(highs, program)
+    pass_program(highs, program)
     curve = []
     highs.cbMipInterrupt += lambda e: curve.append((e.data_out.running_time, e.data_out.mip_gap))
 
@@ -50,6 +52,10 @@ def solve(problem: Any, trial: Trial) -> dict[str, Any]:
 def _program(problem: Any, measure: Any, limits: list[Any]) -> Program:
     """Each scenario that needs a big M gets one of its own, from the range of its cost."""
     source = source_of(problem)
+    if source.tree is not None:
+        form = TreeForm(source.tree)
+        form.minimize_nested(formulas_by_stage(measure, source.tree))
+        return form.program()
     families, first_stage, _ = source.read(range(len(problem.scenarios)))
     p = source.probabilities[np.concatenate([family.members for family in families])]
     formula, known = formula_of(measure).in_units(first_stage.sign), None

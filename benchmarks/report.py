@@ -18,6 +18,8 @@ def name_of(record: Record) -> str:
     if Path(source).is_absolute():
         stem = Path(source).stem
         return {"20": "20term"}.get(stem, stem.replace("network-", "netdes "))
+    if source.startswith("aircond:"):
+        return f"aircond, {math.prod(map(int, source.split(':')[1:])):,} scenarios"
     module, count, *_ = source.split(":")
     return f"{module.rpartition('.')[2]}, {int(count):,} scenarios"
 

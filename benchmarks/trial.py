@@ -21,8 +21,8 @@ _WORKER = Path(__file__).with_name("worker.py")
 class Trial:
     """What to run."""
 
-    #: An SMPS stem or stoch file, ``module:scenarios[:seed]``, ``FOLDER/grid:scenarios:hours``, or
-    #: a data file or folder of netdes or uc.
+    #: An SMPS stem or stoch file, ``module:scenarios[:seed]``, ``FOLDER/grid:scenarios:hours``,
+    #: ``aircond:factor:factor...``, or a data file or folder of netdes or uc.
     source: str
     #: A method of `solve`, or one of the other runners in worker.py, such as "highs".
     method: str = "auto"
@@ -104,7 +104,9 @@ def goal_of(trial: Trial) -> tuple[Any, list[Any]]:
     """Return a trial's measure and its limits."""
     import pyomo_meanrisk as mr
 
-    def make(name: str, *arguments: float) -> Any:
+    def make(name: str, *arguments: Any) -> Any:
+        if name == "Nested":
+            return mr.Nested(make(*arguments[0]))
         return getattr(mr, name)(*arguments)
 
     limits = []

@@ -40,6 +40,12 @@ def read_problem(trial: Trial) -> Any:
         _, scenarios, hours = path.name.split(":")
         names = module.scenario_names_creator(int(scenarios))
         options = {"hours": int(hours)}
+    elif path.name.startswith("aircond:"):
+        module = importlib.import_module("mpisppy.tests.examples.aircond")
+        factors = [int(factor) for factor in path.name.split(":")[1:]]
+        names = module.scenario_names_creator(math.prod(factors))
+        options = {name: default for name, (_, default) in module.parms.items()}
+        options["branching_factors"] = factors
     elif path.is_absolute():
         return mr.Problem.from_smps(path, sample=trial.sample, seed=1)
     else:
