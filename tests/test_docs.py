@@ -30,6 +30,7 @@ GUIDES = [
     "measures",
     "blocks",
     "models",
+    "trees",
     "smps",
     "methods",
     "analysis",

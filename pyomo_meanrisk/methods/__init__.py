@@ -5,9 +5,10 @@
 - `lshaped` is the L-shaped method, that is, Benders decomposition.
 - `hedging` is progressive hedging, on mpi-sppy's hub and spokes.
 - `auto` runs the decomposition that suits the problem, and the extensive form beside it.
+- `multistage` has the methods for a tree of more than two stages, among them `nested`.
 
-Every method but `hedging` has a function ``steps(search)``. A step is a generator that yields after
-each piece of work, so that one scheduler can interleave methods and heuristics. `dispatch` starts
-that scheduler. All methods report to the search's `Progress`, which keeps the incumbent and the
-bound.
+Every two-stage method but `hedging` has a function ``steps(search)``. A step is a generator that
+yields after each piece of work, so that one scheduler can interleave methods and heuristics.
+`dispatch` starts that scheduler. All methods report to the search's `Progress`, which keeps the
+incumbent and the bound.
 """

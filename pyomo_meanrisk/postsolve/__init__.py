@@ -3,6 +3,7 @@
 - `termination` finishes the incumbent's evaluation and names the status.
 - `review` judges whether the answer holds, with the help of `rescaling` and `confirmation`.
 - `conflicts` and `infeasible_limits` explain why a problem is infeasible.
-- `post_solve` gives a result its second-stage values, and its duals through `multipliers` and
-  `duals`.
+- `scenario_values` gives a result the values after its first stage, and `post_solve` its duals,
+  through `multipliers` and `duals`.
+- `tree_review` checks and explains the answer for a tree.
 """
