@@ -166,11 +166,15 @@ def _explicit_row_stages(
     for row, column in core.entries:
         if row != OBJECTIVE:
             stages[row] = max(stages[row], column_stages[column])
+    stated: dict[int, int] = {}
     for line in lines["ROWS"]:
         row_name, stage = _name_and_stage(line, names)
         row = core.row(line, row_name)
-        if row >= 0:
-            stages[row] = stage
+        if row < 0:
+            continue
+        if stated.setdefault(row, stage) != stage and len(names) > 2:
+            raise line.error(f"the row {row_name!r} is in two periods.")
+        stages[row] = stage
     return stages
 
 

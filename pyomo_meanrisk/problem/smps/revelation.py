@@ -17,6 +17,7 @@ from pyomo_meanrisk.problem.trees.tree import check_size
 from .core import OBJECTIVE, Core
 from .factors import Address, Factor, Outcome
 from .periods import Periods
+from .template import effect_of
 
 
 class StagedFactor:
@@ -50,6 +51,10 @@ class StagedFactor:
     def changes_stage(self, t: int) -> bool:
         """Return whether some outcome changes a number of stage `t`."""
         return any(outcome.changes for outcome in self.by_stage[t].outcomes)
+
+    def random_count(self, t: int) -> int:
+        """Return how many numbers of stage `t` some outcome changes."""
+        return len({address for each in self.by_stage[t].outcomes for address in each.changes})
 
     def node_counts(self) -> list[int]:
         """Return how many outcomes can be told apart in each stage."""
@@ -109,9 +114,11 @@ class StagedFactor:
         """Return a number to which two outcomes give different values, if there is one."""
         one_changes = one.all_changes()
         other_changes = other.all_changes()
+        core = self._core
         for address in one_changes | other_changes:
-            in_core = self._core.number(*address)
-            if one_changes.get(address, in_core) != other_changes.get(address, in_core):
+            if one_changes.get(address) == other_changes.get(address):
+                continue
+            if effect_of(address, one_changes, core) != effect_of(address, other_changes, core):
                 return address
         return None
 
@@ -159,6 +166,21 @@ def staged_factors(factors: list[Factor], core: Core, periods: Periods) -> list[
     counts = zip(*(each.node_counts() for each in staged), strict=True)
     check_size([math.prod(of_stage) for of_stage in counts], periods.widths)
     return sorted(staged, key=lambda each: each.first_branching)
+
+
+def stored_numbers(staged: list[StagedFactor], stage_count: int) -> int:
+    """Return the random numbers of all node programs.
+
+    A stage has a program for each combination of the outcomes that change it.
+    """
+    programs = [1] * stage_count
+    widths = [0] * stage_count
+    for factor in staged:
+        for t, count in enumerate(factor.node_counts()):
+            if factor.changes_stage(t):
+                programs[t] *= count
+                widths[t] += factor.random_count(t)
+    return sum(count * width for count, width in zip(programs, widths, strict=True))
 
 
 def _check_no_row_looks_ahead(factors: list[Factor], core: Core, periods: Periods) -> None:

@@ -22,7 +22,7 @@ from .core import Core, read_core
 from .factors import Factor
 from .files import Files
 from .periods import Periods, read_periods
-from .revelation import staged_factors
+from .revelation import staged_factors, stored_numbers
 from .stoch import read_stoch
 from .template import Template
 from .tree import TreeBuilder
@@ -93,12 +93,19 @@ class SmpsSource(Source):
         """Make the tree of all combinations. Its scenarios are numbered branch by branch."""
         if sample is not None:
             raise InputError(
-                f"A sample can be drawn only with two stages, and {self._stoch_path} has "
-                f"{self.stages}. Leave the sample out, and list fewer outcomes if need be."
+                f"A sample, also for confidence limits, can be drawn only with two stages, and "
+                f"{self._stoch_path} has {self.stages}. Solve the whole tree, and list fewer "
+                "outcomes if need be."
             )
         staged = staged_factors(self._factors, core, periods)
         self._factors = [each.factor for each in staged]
         self._template = Template(core, periods.first_stage, self._factors)
+        numbers = max(stored_numbers(staged, self.stages), self._template.table_size)
+        if numbers > MAX_NUMBERS:
+            raise InputError(
+                f"{self._stoch_path}: the tree has {numbers:,} random numbers in all, and the "
+                f"limit is {MAX_NUMBERS:,}. List fewer outcomes."
+            )
         self._take_all_combinations()
         self.tree = TreeBuilder(core, periods, staged, self._choices).tree(self._probabilities)
 

@@ -9,6 +9,7 @@ limits, and the default of one bound depends on the other. So a number that the 
 is carried as NaN, until the functions at the end of this module apply the conventions of MPS.
 """
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -170,15 +171,39 @@ class Template:
         return {cell: position for position, cell in enumerate(cells)}
 
     def _stated(self, address: Address) -> float:
-        """Return a number of the core.
+        return _stated(self._core, address)
 
-        It is NaN for a missing range, and for a missing bound whose default depends on the other.
-        """
-        kind, row, column = address
-        if kind == "upper" and column in self._core.binary_by_default:
-            return np.nan
-        default = np.nan if kind in ("ranges", "lower") else None
-        return self._core.number(kind, row, column, default)
+
+def effect_of(address: Address, changes: Mapping[Address, float], core: Core) -> tuple[float, ...]:
+    """Return what the number at an address comes to in the core with some `changes`.
+
+    For a range that is both limits of its row, and for a bound both bounds of its column.
+    """
+
+    def value(of: Address) -> Floats:
+        return np.array(changes.get(of, _stated(core, of)))
+
+    kind, row, column = address
+    if kind == "ranges":
+        limits = _row_limits(np.array(core.row_types[row]), value(("rhs", row, 0)), value(address))
+        return tuple(map(float, limits))
+    if kind in ("lower", "upper"):
+        lower = value(("lower", 0, column))
+        upper = value(("upper", 0, column))
+        return float(_lower_bound(lower, upper)), float(_upper_bound(lower, upper))
+    return (changes.get(address, core.number(*address)),)
+
+
+def _stated(core: Core, address: Address) -> float:
+    """Return a number of the core.
+
+    It is NaN for a missing range, and for a missing bound whose default depends on the other.
+    """
+    kind, row, column = address
+    if kind == "upper" and column in core.binary_by_default:
+        return np.nan
+    default = np.nan if kind in ("ranges", "lower") else None
+    return core.number(kind, row, column, default)
 
 
 def _changed_addresses(factor: Factor) -> list[Address]:

@@ -10,6 +10,7 @@ own. Its rows and its costs may use any of them. Bounds and integrality count on
 Nodes with the same numbers share one program, so a tree with independent stages stays small.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,6 +26,8 @@ from pyomo_meanrisk.problem.matrix.program import Program
 MAX_VARIABLES = 250_000_000
 #: The most nodes of all stages together. It binds where a long chain of nodes ends each branch.
 MAX_NODES = 4 * MAX_SCENARIOS
+#: Of a larger size, a message gives only the order.
+_LARGEST_SPELLED_SIZE = 10**15
 
 
 def check_size(node_counts: Sequence[int], widths: Sequence[int]) -> None:
@@ -37,10 +40,21 @@ def check_size(node_counts: Sequence[int], widths: Sequence[int]) -> None:
     )
     for size, limit, what in sizes:
         if size > limit:
+            is_huge = size > _LARGEST_SPELLED_SIZE
+            shown = f"about 1e{math.log10(size):.0f}" if is_huge else f"{size:,}"
             raise InputError(
-                f"The tree has {size:,} {what}, and the limit is {limit:,}. Give it fewer "
+                f"The tree has {shown} {what}, and the limit is {limit:,}. Give it fewer "
                 "branches or fewer stages."
             )
+
+
+def check_size_of_leaves(count: int, width: int) -> None:
+    """Refuse a tree whose `count` leaves are too large, as the `width` of one already shows."""
+    if count * width > MAX_VARIABLES:
+        raise InputError(
+            f"The tree has {count:,} scenarios with {width:,} variables in their last stage, and "
+            f"the limit is {MAX_VARIABLES:,} variables over all nodes. Give it fewer branches."
+        )
 
 
 class Programs:
