@@ -16,6 +16,7 @@ from pyomo_meanrisk import analysis
 from pyomo_meanrisk._common import InputError, finite_number, printable
 from pyomo_meanrisk._launch import leads
 from pyomo_meanrisk.measures import MEASURES, Measure, Nested
+from pyomo_meanrisk.problem.problem import source_of
 from pyomo_meanrisk.results.result import Result
 from pyomo_meanrisk.solving.api import evaluate, solve
 from pyomo_meanrisk.solving.hedging_run import solve_with_spokes
@@ -95,6 +96,7 @@ def _stability(call: Invocation) -> ExitStatus:
     if "sizes" in settings:
         # Each word of the flag is a list of its own, as in ``--sizes 5,10 20``.
         settings["sizes"] = [size for sizes in settings["sizes"] for size in sizes]
+    _refuse_tree(call, "stability")
     with call.solving() as (problem, options):
         study = analysis.stability(problem, measure, **settings, **options)
     call.deliver(study, partial(analysis.plot_stability, study))
@@ -107,6 +109,7 @@ def _compare(call: Invocation) -> ExitStatus:
     saved_measures = [each.saved_measure for each in given.values() if each.saved_measure]
     measure = _measure(call, saved_measures[0] if saved_measures else None)
     decisions = {label: each.first_stage for label, each in given.items()}
+    _refuse_tree(call, "compare")
     with call.solving(shows_progress=False) as (problem, options):
         comparison = analysis.compare(problem, measure, decisions, **options)
 
@@ -132,6 +135,7 @@ def _confidence(call: Invocation) -> ExitStatus:
         settings["level"] = call.value_of("confidence")
     has_limits = call.value_of("limits") is not None
     analysis.check_confidence(measure, has_limits, **settings)
+    _refuse_tree(call, "confidence")
 
     with call.solving(shows_progress=False) as (problem, options):
         if first_stage is None:
@@ -160,6 +164,18 @@ _COMMANDS: dict[str, Callable[[Invocation], ExitStatus]] = {
     "compare": _compare,
     "confidence": _confidence,
 }
+
+
+def _refuse_tree(call: Invocation, command: str) -> None:
+    """Refuse a problem with more than two stages, before any of it is solved."""
+    source = source_of(agreed(lambda: call.loaded).problem)
+
+    def check() -> None:
+        if leads() and not source.knows_stages:
+            source.first_stage_names()  # Builds the first scenario, which shows its stages.
+        source.require_two_stages(command)
+
+    agreed(check)
 
 
 def _exit_status(has_answer: bool) -> ExitStatus:

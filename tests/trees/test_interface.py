@@ -1,11 +1,13 @@
 """What works on a tree beside solving it, and what is refused by name."""
 
 import json
+import math
 import re
 from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
+from mpisppy.scenario_tree import ScenarioNode
 from random_trees import RandomTree
 
 import pyomo_meanrisk as mr
@@ -97,6 +99,99 @@ def test_an_inconsistent_tree_is_refused(spoil, cause):
 
     with refusing(cause):
         mr.Problem.from_scenario_creator(creator, tree.names)
+
+
+NEEDS = {"a0": (10, 5), "a1": (10, 30), "b0": (40, 1), "b1": (40, 50)}
+
+
+def purchases(name, change=lambda m, name: None, order=lambda name: range(4)):
+    """Three purchases, of which the first two must cover one need, and all three another."""
+    first_need, second_need = NEEDS[name]
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 100))
+    rows = [
+        m.x[0] <= 20,
+        m.x[0] >= 1,
+        m.x[0] + m.x[1] >= first_need,
+        sum(m.x.values()) >= first_need + second_need,
+    ]
+    m.rows = pyo.ConstraintList()
+    for k in order(name):
+        m.rows.add(rows[k])
+    m.cost = pyo.Objective(expr=m.x[0] + 2 * m.x[1] + 5 * m.x[2])
+    m._mpisppy_node_list = [
+        ScenarioNode("ROOT", 1, 1, 0, [m.x[0]], m),
+        ScenarioNode(name[0], 0.5, 2, 0, [m.x[1]], m, parent_name="ROOT"),
+    ]
+    change(m, name)
+    return m
+
+
+def test_scenarios_may_fill_a_list_of_rows_in_different_orders():
+    def order(name):
+        return [3, 0, 1, 2] if name.endswith("1") else range(4)
+
+    problem = mr.Problem.from_scenario_creator(purchases, NEEDS, order=order)
+    # It pays to buy 20 at once, and then up to the node's greatest need: 20 or 70 more.
+    assert mr.solve(problem, mr.Expectation()).objective == pytest.approx(20 + (40 + 140) / 2)
+
+
+def insert_a_node(m, name):
+    m._mpisppy_node_list[1].cond_prob = None
+    if name.endswith("1"):
+        m._mpisppy_node_list.insert(1, ScenarioNode(name, None, 2, 0, [], m, parent_name="ROOT"))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (insert_a_node, "The node 'a' is in stage 2 of scenario 'a0', and in stage 3 of 'a1'"),
+        (lambda m, name: m._mpisppy_node_list.reverse(), "List the nodes from the root on"),
+    ],
+)
+def test_a_node_out_of_place_is_refused(change, cause):
+    with refusing(cause):
+        mr.Problem.from_scenario_creator(purchases, NEEDS, change=change)
+
+
+@pytest.mark.parametrize("form", ["function", "params"])
+def test_the_first_scenario_shows_that_a_tree_is_too_large(form, monkeypatch):
+    monkeypatch.setattr("pyomo_meanrisk.problem.trees.tree.MAX_VARIABLES", 3)
+    built = []
+
+    def build(data):
+        built.append(data)
+        m = purchases("a0")
+        m.need = pyo.Param(initialize=data["need"], mutable=True)
+        m.meet = pyo.Constraint(expr=m.x[2] >= m.need)
+        return m
+
+    scenarios = {tuple(name): {"need": k} for k, name in enumerate(NEEDS)}
+    model = build if form == "function" else build({"need": 0})
+    with refusing("4 scenarios with 1 variables in their last stage"):
+        mr.Problem.from_deterministic(model, scenarios, ["x[0]"], later_stages=[["x[1]"]])
+    assert len(built) == 1
+
+
+@pytest.mark.parametrize(
+    ("key", "later_stages", "cause"),
+    [
+        ((math.nan, 0), [["x[1]"]], "The key (nan, 0) has an empty place"),
+        (("a", 0), {"x[1]", "x[2]"}, "each stage in order"),
+    ],
+)
+def test_stages_that_are_not_clear_are_refused(key, later_stages, cause):
+    with refusing(cause):
+        mr.Problem.from_deterministic(purchases, {key: "a0"}, ["x[0]"], later_stages=later_stages)
+
+
+@pytest.mark.parametrize("command", ["compare", "stability", "confidence"])
+def test_a_command_refuses_a_tree_before_it_solves(command, capsys):
+    module = ["mpisppy.tests.examples.aircond", "--branching-factors", "2", "2"]
+    assert main([command, *module, "--risk", "expectation"]) == 2
+    printed = capsys.readouterr()
+    assert f"{command} takes only a problem with two stages" in printed.err
+    assert "objective" not in printed.out
 
 
 def test_an_smps_row_that_looks_ahead_is_refused(tmp_path):

@@ -4,6 +4,7 @@ Its k-th item lists the variables of stage k + 1, in any form that ``first_stage
 whose keys agree in the first k places share those variables.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -22,10 +23,10 @@ class LaterStages:
             later_stages = []
         is_component = hasattr(later_stages, "ctype")
         is_listing = isinstance(later_stages, Iterable) and not is_component
-        if not is_listing or isinstance(later_stages, str | Mapping):
+        if not is_listing or isinstance(later_stages, str | Mapping | set | frozenset):
             raise InputError(
-                'later_stages must list the variables of each stage, as in [["y"], ["z"]]. '
-                f"Got {later_stages!r}."
+                "later_stages must list the variables of each stage in order, as in "
+                f'[["y"], ["z"]]. Got {later_stages!r}.'
             )
         self._rules = [
             FirstStageRule(listed, argument=f"later_stages[{k}]")
@@ -43,6 +44,11 @@ class LaterStages:
                     f"With {len(self) + 2} stages, a scenario's key must be a tuple of what is "
                     f'learned after each stage, such as ("dry", "cold"). The key {key!r} does not '
                     f"have the {len(self)} or more places that later_stages needs."
+                )
+            if any(isinstance(place, float) and math.isnan(place) for place in key[: len(self)]):
+                raise InputError(
+                    f"The key {key!r} has an empty place, so its node is unknown. In a table, "
+                    "repeat a node's label in each of its rows."
                 )
 
     def variables_in(self, model: Any, leading: list[Any]) -> list[tuple[str, ...]]:

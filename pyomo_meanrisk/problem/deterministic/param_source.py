@@ -19,6 +19,7 @@ from pyomo_meanrisk.problem.matrix.program import entry_rows
 from pyomo_meanrisk.problem.pyomo.model_checks import check_model
 from pyomo_meanrisk.problem.source import FirstStageNames, Source, as_array
 from pyomo_meanrisk.problem.trees.paths import Path
+from pyomo_meanrisk.problem.trees.tree import check_size_of_leaves
 
 from .first_stage_rule import FirstStageRule
 from .later_stages import LaterStages, path_of
@@ -53,6 +54,8 @@ class ParamSource(Source):
             params = [component_of(entry, components) for entry in table.entries]
             parametric = ParamCompiler(model, params).compile(variables)
             record = parametric.compiled.record(self._first_stage_names, probability=math.nan)
+        if later_stages:
+            check_size_of_leaves(len(self.names), len(parametric.compiled.recourse))
         self.row_lists = record.row_lists
         self._labels = record.names.spelled().labels(self._first_stage_names.names)
         self._param_names = [entry.name for entry in table.entries]

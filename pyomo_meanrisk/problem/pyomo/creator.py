@@ -7,7 +7,8 @@ not its leaf. A two-stage model has only the root. Each node lists its "nonantic
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from itertools import islice
+from itertools import islice, pairwise
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -193,6 +194,13 @@ def _root_node(model: Any) -> Any:
             "Call mpisppy.utils.sputils.attach_root_node in scenario_creator, or for a PySP deck "
             "take the scenario_creator of mpisppy.utils.pysp_model.PySPModel."
         )
+    numbered = (node for node in nodes if isinstance(getattr(node, "stage", None), Integral))
+    for earlier, later in pairwise(numbered):
+        if later.stage < earlier.stage:
+            raise InputError(
+                f"Its _mpisppy_node_list has the node {earlier.name!r} of stage {earlier.stage} "
+                f"before {later.name!r} of stage {later.stage}. List the nodes from the root on."
+            )
     return nodes[0]
 
 

@@ -57,6 +57,11 @@ class ScenarioRecord(NamedTuple):
     #: The nodes between the root and the scenario's leaf.
     path: Path = ()
 
+    @property
+    def leaf_width(self) -> int:
+        """The number of variables that the scenario shares with no other."""
+        return len(self.names.recourse) - sum(len(node.variables) for node in self.path)
+
     def fingerprint(self) -> float:
         """Return a number that is the same for two builds only if they have the same data."""
         family = Family.only(self.program)

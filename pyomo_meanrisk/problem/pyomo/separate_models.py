@@ -24,6 +24,7 @@ from pyomo_meanrisk.problem.matrix.fingerprints import are_alike, fingerprints_o
 from pyomo_meanrisk.problem.matrix.labels import Labels, Names
 from pyomo_meanrisk.problem.source import FirstStageNames, Reading, Source, never_stop
 from pyomo_meanrisk.problem.trees.paths import Path
+from pyomo_meanrisk.problem.trees.tree import check_size_of_leaves
 
 from .scenario_reader import ScenarioNames, ScenarioRecord
 
@@ -148,6 +149,8 @@ class SeparateModels(Source):
     def _store(self, index: int, record: ScenarioRecord) -> None:
         """Store a scenario's numbers and names."""
         self._check_against_other_ranks(index, record)
+        if record.path:
+            check_size_of_leaves(len(self.names), record.leaf_width)
         names = record.names
         self._stored_names[index] = names._replace(
             recourse=self._distinct_names.setdefault(names.recourse, names.recourse),

@@ -7,7 +7,9 @@ They need not agree on a variable's cost, since a price may become known only af
 A cost is booked in the first stage in which they do agree. The objective's constant is the leaf's.
 """
 
+from collections import defaultdict
 from collections.abc import Container, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +34,16 @@ def assemble(
 
     `row_lists` names the ConstraintLists, in which a row's name says nothing about its meaning.
     """
-    return _Assembly(groups, names, probabilities, row_lists).tree()
+    assembly = _Assembly(groups, names, probabilities, row_lists)
+    try:
+        return assembly.tree()
+    except InputError:
+        # The scenarios may only have added the rows of several stages to a list in another order.
+        split = assembly.groups_with_equal_row_stages()
+        if len(split) > len(groups):
+            with suppress(InputError):
+                return _Assembly(split, names, probabilities, row_lists).tree()
+        raise
 
 
 class _NodeData(NamedTuple):
@@ -83,6 +94,23 @@ class _Assembly:
             real = np.flatnonzero(columns != PADDING)
             layouts.append(Layout(real[np.argsort(columns[real])], rows))
         return Tree(stages, self._branchings[-1].node_of, layouts, self._group_of)
+
+    def groups_with_equal_row_stages(self) -> list[PathGroup]:
+        """Split the groups, so that the members of each have their k-th rows in the same stage."""
+        split = []
+        for group, family in zip(self._groups, self._families, strict=True):
+            if len(family.parts["entries"].at) == 0:
+                split.append(group)
+                continue
+            positions_by_stages = defaultdict(list)
+            for position in range(len(family)):
+                stages = self._stages_of_rows(family.select(np.array([position])))
+                positions_by_stages[tuple(stages)].append(position)
+            for positions in positions_by_stages.values():
+                members = group.family.select(np.array(positions))
+                paths = [group.paths[position] for position in positions]
+                split.append(group._replace(family=members, paths=paths))
+        return split
 
     def _rows_by_stage(self, row_lists: Container[str]) -> list[list[Integers]]:
         """Return, for each group, the rows of each stage.

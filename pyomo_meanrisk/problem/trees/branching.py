@@ -51,6 +51,7 @@ def branchings_of(
     paths: Sequence[Path], names: Sequence[str], probabilities: Floats
 ) -> list[Branching]:
     """Return the nodes of every stage. A path that ends early goes on through nodes of its own."""
+    _check_same_stages(paths, names)
     branchings = [root_branching(len(paths))]
     for depth in range(max(map(len, paths)) + 1):
         number_of: dict[Hashable, int] = {}
@@ -64,6 +65,20 @@ def branchings_of(
         _check_probabilities(nodes, branching, names, probabilities)
         branchings.append(branching)
     return branchings
+
+
+def _check_same_stages(paths: Sequence[Path], names: Sequence[str]) -> None:
+    """Refuse a node that has more nodes above it on one path than on another."""
+    first_seen: dict[Hashable, tuple[int, int]] = {}
+    for index, path in enumerate(paths):
+        for stage, node in enumerate(path, start=2):
+            first, first_stage = first_seen.setdefault(node.key, (index, stage))
+            if stage != first_stage:
+                raise InputError(
+                    f"The node {node.key!r} is in stage {first_stage} of scenario "
+                    f"{names[first]!r}, and in stage {stage} of {names[index]!r}. Give each node a "
+                    "name of its own, and list every node on a scenario's path."
+                )
 
 
 def _check_same_nodes(nodes: dict[int, Node], before: Branching, names: Sequence[str]) -> None:
