@@ -63,7 +63,10 @@ def solve_model(
     """
     options = Options.of(settings)
     split = (NestedModel if has_nested_blocks(model) else SplitModel)(model, first_stage)
-    if warm_start and options.start is None:
+    if warm_start and split.source.stages > 2:
+        if leads(options.comm):
+            logger.warning("warmstart has no effect on nested blocks: it needs two stages.")
+    elif warm_start and options.start is None:
         settings = {**settings, "start": _present_decision(split)}
     result = solve(Problem(split.source), split.goal.measure, **settings)
 

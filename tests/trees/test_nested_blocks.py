@@ -54,6 +54,43 @@ def test_variables_without_a_cost_go_to_the_node_that_their_rows_imply():
     )
 
 
+def test_a_price_that_is_revealed_later_may_be_zero():
+    def build():
+        prices = {"calm": 0, "wild": 3}
+        m = pyo.ConcreteModel()
+        m.early = pyo.Var(bounds=(0, None))
+        m.middle = pyo.Var(SEASONS, bounds=(0, 50))
+        m.late = pyo.Var(SEASONS, WEEKS, bounds=(0, None))
+        m.meet = pyo.Constraint(
+            SEASONS, WEEKS, rule=lambda m, s, w: m.early + m.middle[s] + m.late[s, w] >= NEEDS[s, w]
+        )
+        m.node = mr.SemideviationBlock(
+            SEASONS,
+            cost=lambda m, s, w: prices[w] * m.middle[s] + 5 * m.late[s, w],
+            scenarios=WEEKS,
+            weight=0.5,
+        )
+        m.root = mr.SemideviationBlock(cost={s: m.node[s].objective for s in SEASONS}, weight=0.5)
+        m.total = pyo.Objective(expr=1.8 * m.early + m.root.objective)
+        return m
+
+    whole = build()
+    pyo.SolverFactory("appsi_highs").solve(whole)
+    m = build()
+    solver = pyo.SolverFactory("meanrisk")
+    solver.solve(m, first_stage=[m.early], rel_gap=1e-8)
+    assert (list(solver.result.first_stage), m.total()) == (["early"], pytest.approx(whole.total()))
+
+
+def test_a_warm_start_is_left_out_with_a_warning(caplog):
+    m = storage()
+    pyo.SolverFactory("appsi_highs").solve(m)
+    optimum = m.total()
+    pyo.SolverFactory("meanrisk").solve(m, first_stage=[m.early], rel_gap=1e-8, warmstart=True)
+    assert m.total() == pytest.approx(optimum)
+    assert "warmstart has no effect" in caplog.text
+
+
 def with_row(rule):
     m = storage()
     m.extra = pyo.Constraint(rule=rule)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.expr.visitor import replace_expressions
+from pyomo.core.expr.visitor import identify_variables, replace_expressions
 
 from pyomo_meanrisk._common import InputError
 from pyomo_meanrisk.blocks import Statement
@@ -36,6 +36,8 @@ class BlockNode:
     probability: float
     #: The linear terms of the node's cost or profit.
     cost: Row
+    #: The variables that the cost names, but with the coefficient 0.
+    unpriced: list[Any]
     #: The block over the node's children, and the factor on its objective. A leaf has no block.
     statement: Statement | None
     discount: float
@@ -152,7 +154,10 @@ class BlockTree:
         self, component: Any, parent: BlockNode | None, keys: tuple[Any, ...], probability: float
     ) -> BlockNode:
         """Return the node whose cost is the expression of a `component`."""
-        row = compiler.linear_row(component, replace_expressions(component.expr, self._stand_ins))
+        expression = replace_expressions(component.expr, self._stand_ins)
+        row = compiler.linear_row(component, expression)
+        priced = set(map(id, row.variables))
+        unpriced = [each for each in identify_variables(expression) if id(each) not in priced]
         variables = []
         coefficients = []
         blocks = []
@@ -170,7 +175,7 @@ class BlockTree:
         self._note_use(component, [statement for statement, _ in blocks])
         cost = Row(component, variables, coefficients, row.constant)
         statement, discount = blocks[0] if blocks else (None, 1.0)
-        return BlockNode(parent, keys, probability, cost, statement, discount)
+        return BlockNode(parent, keys, probability, cost, unpriced, statement, discount)
 
     def _note_use(self, component: Any, used: list[Statement]) -> None:
         """Refuse a node with two blocks, and a block with two parents."""

@@ -5,7 +5,8 @@ variables on its node's path, and if the variables of each row are on one path. 
 assignment states the user's model, so the choice matters only for how well the tree decomposes. We
 put each variable as deep as we can:
 
-1. A variable with a cost is *pinned* to the deepest node that is above all its costs.
+1. A variable with a cost is *pinned* to the deepest node that is above all its costs. If
+   another cost names it at a price of 0, it only starts there.
 2. From the deepest nodes upward, a row goes to the node of a variable in it, and every other
    variable of the row moves up until it is above that node.
 3. If a row is still not on one path, its variables move up further. If only pinned ones could mend
@@ -62,7 +63,8 @@ class _Places:
         for node in nodes:
             for variable in node.cost.variables:
                 self._lift(variable, node)
-        self._pinned = set(self.node_of)
+        unpriced = {id(variable) for node in nodes for variable in node.unpriced}
+        self._pinned = set(self.node_of) - unpriced
 
     def deepest(self, variables: Sequence[Any]) -> BlockNode:
         """Return the deepest node of some variables, of which any may not have been reached."""
