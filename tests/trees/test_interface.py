@@ -136,6 +136,19 @@ def test_scenarios_may_fill_a_list_of_rows_in_different_orders():
     assert mr.solve(problem, mr.Expectation()).objective == pytest.approx(20 + (40 + 140) / 2)
 
 
+def test_a_rounding_error_is_no_disagreement():
+    def add_limits(m, name):
+        # These two neighbouring floats round apart if only their leading 36 bits are kept.
+        limit = math.nextafter(64 + 2**-30, math.inf) if name.endswith("1") else 64 + 2**-30
+        m.x[1].setub(limit)
+        m.rows.add(m.x[1] <= limit)
+
+    problem = mr.Problem.from_scenario_creator(purchases, NEEDS, change=add_limits)
+    # The greatest need of 90 now leaves 6 to buy at the last price.
+    expected = 20 + (40 + 128) / 2 + 5 * 6 / 4
+    assert mr.solve(problem, mr.Expectation()).objective == pytest.approx(expected)
+
+
 def insert_a_node(m, name):
     m._mpisppy_node_list[1].cond_prob = None
     if name.endswith("1"):

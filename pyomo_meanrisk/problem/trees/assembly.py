@@ -8,13 +8,14 @@ A cost is booked in the first stage in which they do agree. The objective's cons
 """
 
 from collections import defaultdict
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_meanrisk._common import Floats, InputError, Integers
+from pyomo_meanrisk._common import Flags, Floats, InputError, Integers
 from pyomo_meanrisk.problem.matrix.family import Family
 from pyomo_meanrisk.problem.matrix.program import Program, entry_rows
 
@@ -22,6 +23,9 @@ from .branching import Branching, branchings_of
 from .families import PADDING, node_family, rearranged, without_last_digits
 from .paths import Path, PathGroup
 from .tree import Layout, Programs, Stage, Tree, check_size
+
+#: Two scenarios agree on a number if their values differ by this share, which is rounding.
+_ROUNDING = 3e-11
 
 
 def assemble(
@@ -216,18 +220,18 @@ class _Assembly:
 
     def _difference(self, t: int, one: _NodeData, other: _NodeData) -> str | None:
         """Name something in which two programs of a node differ, beyond the order of the rows."""
-        differing = np.flatnonzero((_domains(one.program) != _domains(other.program)).any(axis=0))
+        is_alike = _are_close(_domains(one.program), _domains(other.program)).all(axis=0)
+        differing = np.flatnonzero(~is_alike)
         if len(differing) > 0:
             group = self._group_of[one.scenario]
             column = self._columns[group][differing[0]]
             return f"the bounds or the domain of {self._groups[group].labels.column(column)}"
 
         for this, that in ((one, other), (other, one)):
-            rows_of_that = set(_row_contents(that.program))
-            for k, content in enumerate(_row_contents(this.program)):
-                if content not in rows_of_that:
-                    group = self._group_of[this.scenario]
-                    return f"its row {self._groups[group].labels.rows[self._rows[group][t][k]]}"
+            k = _unmatched_row(this.program, that.program)
+            if k is not None:
+                group = self._group_of[this.scenario]
+                return f"its row {self._groups[group].labels.rows[self._rows[group][t][k]]}"
         return None
 
 
@@ -249,17 +253,33 @@ def _padded(columns: list[Integers], widths: list[int]) -> Integers:
 
 def _domains(program: Program) -> Floats:
     """Return the lower bounds, the upper bounds and the integrality, as three rows."""
-    return without_last_digits(np.array([program.lower, program.upper, program.integer]))
+    return np.array([program.lower, program.upper, program.integer])
 
 
-def _row_contents(program: Program) -> list[tuple[bytes, ...]]:
-    """Return for each row a key that is equal for rows with the same numbers."""
+def _are_close(one: Floats, other: Floats) -> Flags:
+    return np.isclose(one, other, rtol=_ROUNDING, atol=0)
+
+
+def _unmatched_row(program: Program, other: Program) -> int | None:
+    """Return the first row of a program that the `other` does not have, if there is one."""
+    exact = set()
+    by_columns = defaultdict(list)
+    for columns, numbers in _row_contents(other):
+        exact.add((columns, numbers.tobytes()))
+        by_columns[columns].append(numbers)
+    for k, (columns, numbers) in enumerate(_row_contents(program)):
+        if (columns, numbers.tobytes()) in exact:
+            continue
+        if not any(_are_close(numbers, each).all() for each in by_columns[columns]):
+            return k
+    return None
+
+
+def _row_contents(program: Program) -> Iterator[tuple[bytes, Floats]]:
+    """Yield for each row a key for its columns, and its entries followed by its two limits."""
     matrix = program.matrix.copy()
     matrix.eliminate_zeros()
-    ends = matrix.indptr[1:]
-    columns = np.split(matrix.indices.astype(int), ends)
-    entries = np.split(without_last_digits(matrix.data), ends)
-    limits = without_last_digits(np.column_stack([program.row_lower, program.row_upper]))
-    return [
-        (columns[k].tobytes(), entries[k].tobytes(), limits[k].tobytes()) for k in range(len(ends))
-    ]
+    for k, (start, end) in enumerate(pairwise(matrix.indptr.tolist())):
+        limits = [program.row_lower[k], program.row_upper[k]]
+        columns = matrix.indices[start:end].astype(int)
+        yield columns.tobytes(), np.append(matrix.data[start:end], limits)
