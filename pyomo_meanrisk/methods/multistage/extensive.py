@@ -15,12 +15,13 @@ from pyomo_meanrisk.problem.matrix.family import Family
 from pyomo_meanrisk.problem.matrix.first_stage import Box
 from pyomo_meanrisk.problem.matrix.program import Program
 from pyomo_meanrisk.problem.numerics.huge_bounds import HUGE
+from pyomo_meanrisk.problem.numerics.scaling import Scaled, column_sizes, scaled
 from pyomo_meanrisk.problem.numerics.tightening import tightened
 from pyomo_meanrisk.problem.trees.extensive_form import TreeForm, path_program, plan_in
-from pyomo_meanrisk.problem.trees.scaling import without_bounds_from
+from pyomo_meanrisk.problem.trees.scaling import cost_magnitudes, without_bounds_from
 from pyomo_meanrisk.problem.trees.tree import Tree
 from pyomo_meanrisk.scheduling.background_solve import request_for_gap
-from pyomo_meanrisk.subproblems.cost_unit import power_of_two
+from pyomo_meanrisk.subproblems.cost_unit import GREATEST_COST, power_of_two
 from pyomo_meanrisk.subproblems.parallel.clock import Stopped
 from pyomo_meanrisk.subproblems.solvers.request import Monitor, Request, Solution
 
@@ -28,10 +29,17 @@ from .search import TreeSearch
 
 NAME = "extensive"
 
-#: The gap of the risk-neutral solve whose plan gives big Ms. Those need not be tight.
+#: The gap of the risk-neutral solve whose plan gives big Ms, or shows that there is a plan.
 _FIRST_PLAN_GAP = 0.05
 #: The seconds between two looks at whether the solver has ended.
 _POLL_SECONDS = 0.02
+#: The weight that the rarest scenario is to have in the objective: well above the dual tolerance.
+_LEAST_WEIGHT = 1e-3
+#: For that the objective is scaled up by at most this. With more, the rounding errors in the duals
+#: of likely scenarios would reach that tolerance.
+_GREATEST_SCALE = 2.0**20
+#: A cost beyond this is too large a coefficient for a row that also has a 1.
+_PENALTY = 2.0**22
 
 
 class ExtensiveSolve:
@@ -43,9 +51,11 @@ class ExtensiveSolve:
     def __init__(self, search: TreeSearch, seconds: float = math.inf) -> None:
         self._search = search
         self._context = search.executor.context
+        #: The seconds that are left for the solver's calls.
         self._seconds = seconds
-        # Probabilities would otherwise take the costs down to the solver's tolerances.
-        self._scale = power_of_two(len(search.tree.leaves))
+        #: The factor on the objective of the present call, and the units of its columns.
+        self._scale = 1.0
+        self._column_scales = np.ones(0)
         self._nodes_counted = 0
         self._is_ignored = False
         self._monitor = Monitor(
@@ -98,7 +108,7 @@ class ExtensiveSolve:
         request = replace(
             request_for_gap(progress.gap), node_limit=search.node_limit, monitor=self._monitor
         )
-        solution = self._call_solver(self._form(tree), request)
+        solution = self._solve_with_retry(tree, request)
         if self._is_ignored:
             return True
         if solution.unbounded:
@@ -113,15 +123,71 @@ class ExtensiveSolve:
             self._on_bound(solution.bound, solution.nodes)
         return is_feasible
 
+    def _solve_with_retry(self, tree: Tree, request: Request) -> Solution:
+        """Solve the form of `tree`, and once more with caution if that does not end the search."""
+        form = self._form(tree)
+        first = self._solve_and_confirm(tree, form, request)
+        # Only a second solve can confirm that the limits are what leaves no plan.
+        if first.unbounded or (first.infeasible and not self._search.objective.caps):
+            return first
+        if first.values is not None:
+            self._offer(first.values)
+        if not first.infeasible:
+            self._on_bound(first.bound, first.nodes)
+        if self._is_over(first):
+            return first
+        return self._solve_and_confirm(tree, form, replace(request, cautious=True))
+
+    def _solve_and_confirm(self, tree: Tree, form: TreeForm, request: Request) -> Solution:
+        """Solve a form, and claim nothing if only the rows of its measure seem infeasible.
+
+        In those rows the costs are coefficients, and a huge penalty there can mislead the solver.
+        """
+        solution = self._call_solver(form, request)
+        if solution.infeasible and form.has_costs_in_rows and not self._search.objective.caps:
+            return solution if self._solve_risk_neutral(tree).infeasible else Solution()
+        return solution
+
+    def _is_over(self, solution: Solution) -> bool:
+        """Return whether a solve has reached a limit, or halted the clock by closing the gap."""
+        node_limit = self._search.node_limit
+        if node_limit is not None and solution.nodes >= node_limit:
+            return True
+        return self._seconds <= 0 or self._monitor.cancelled or self._search.clock.stopped
+
+    def _solve_risk_neutral(self, tree: Tree) -> Solution:
+        """Minimize the expected cost roughly and without limits, and offer the plan."""
+        form = TreeForm(tree)
+        form.minimize_expectation()
+        only_plans = replace(self._monitor, on_bound=lambda _bound, _nodes: None)
+        solution = self._call_solver(form, Request(gap=_FIRST_PLAN_GAP, monitor=only_plans))
+        if solution.values is not None:
+            self._offer(solution.values)
+        return solution
+
     def _call_solver(self, form: TreeForm, request: Request) -> Solution:
+        """Solve a form in the units that suit it. The values that come back are in the tree's."""
+        tree = self._search.tree
         program = form.program()
+        self._column_scales = np.ones(len(program.cost))
+        if program.indicators is None:
+            family = tightened(Family.only(program), first=0)
+            if form.has_costs_in_rows and _has_penalties(tree) and not request.cautious:
+                family, self._column_scales, _ = _scaled_as_a_whole(family)
+            program = family.template
+        self._scale = _objective_scale(tree.leaf_probabilities, program.cost)
         program = replace(
             program, cost=self._scale * program.cost, offset=self._scale * program.offset
         )
-        if program.indicators is None:
-            program = tightened(Family.only(program), first=0).template
+
         self._check()
-        return self._context.solver.solve(program, replace(request, seconds=self._seconds))
+        clock = self._search.clock
+        began = clock.now
+        solution = self._context.solver.solve(program, replace(request, seconds=self._seconds))
+        self._seconds = max(self._seconds - (clock.now - began), 0.0)
+        if solution.values is None:
+            return solution
+        return solution._replace(values=solution.values * self._column_scales)
 
     def _form(self, tree: Tree) -> TreeForm:
         objective = self._search.objective
@@ -142,13 +208,7 @@ class ExtensiveSolve:
         if search.objective.by_stage is not None:
             return Range(lower, upper)
 
-        risk_neutral = TreeForm(tree)
-        risk_neutral.minimize_expectation()
-        only_plans = replace(self._monitor, on_bound=lambda _bound, _nodes: None)
-        request = Request(gap=_FIRST_PLAN_GAP, monitor=only_plans)
-        values = self._call_solver(risk_neutral, request).values
-        if values is not None:
-            self._on_solution(values)
+        self._solve_risk_neutral(tree)
         box = Box(tree.root.lower, tree.root.upper)
         lower, implied_upper = search.objective.cost_range(box, lower, search.progress.incumbent)
         return Range(lower, np.minimum(upper, implied_upper))
@@ -172,6 +232,29 @@ class ExtensiveSolve:
         progress.update_dual_bound(bound / self._scale, NAME)
 
     def _on_solution(self, point: Floats) -> None:
+        self._offer(point * self._column_scales)
+
+    def _offer(self, point: Floats) -> None:
         if not self._is_ignored:
             tree = self._search.tree
             self._search.offer(plan_in(point, tree).rounded(tree))
+
+
+def _objective_scale(p: Floats, cost: Floats) -> float:
+    """Return the factor on the objective that keeps all scenarios' costs in the solver's sight.
+
+    Their probabilities `p` would otherwise take them down to its tolerance. It would then stop at a
+    plan that is poor in a rare scenario, and report the cost of that plan as a bound.
+    """
+    for_the_rarest = _LEAST_WEIGHT / p[p > 0].min()
+    for_the_costs = GREATEST_COST / np.abs(cost).max(initial=1.0)
+    return power_of_two(max(len(p), min(for_the_rarest, for_the_costs, _GREATEST_SCALE)))
+
+
+def _has_penalties(tree: Tree) -> bool:
+    return bool(cost_magnitudes(tree).max(initial=0) > _PENALTY)
+
+
+def _scaled_as_a_whole(form: Family) -> Scaled:
+    """Scale an extensive form with the rows of its measure, which the tree's scales leave out."""
+    return scaled(form, np.where(form.template.integer, 0, column_sizes(form)))

@@ -54,6 +54,8 @@ class TreeForm:
         self._cost_terms: list[list[tuple[Integers, Integers, Floats]]] = []
         #: For each stage, the constant of each node's cost.
         self._offsets: list[Floats] = []
+        #: Whether the form has the variables V, in whose rows the costs are coefficients.
+        self.has_costs_in_rows = False
         for t in range(len(tree.stages)):
             self._add_nodes(t)
 
@@ -193,6 +195,7 @@ class TreeForm:
 
     def _add_value_variables(self) -> tuple[list[Integers], list[Integers]]:
         """Add each node's V and its row  V − cost = 0. Return those columns and rows by stage."""
+        self.has_costs_in_rows = True
         values = []
         definitions = []
         for cost_terms, offsets in zip(self._cost_terms, self._offsets, strict=True):
