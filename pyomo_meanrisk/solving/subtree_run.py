@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_meanrisk.measures import Expectation, Measure, Nested, formula_of
 from pyomo_meanrisk.problem.matrix.first_stage import Box
-from pyomo_meanrisk.problem.trees.plan import Plan
+from pyomo_meanrisk.problem.trees.plan import Plan, with_decision
 from pyomo_meanrisk.problem.trees.recursion import Recursion
 from pyomo_meanrisk.problem.trees.risk import formulas_by_stage
 from pyomo_meanrisk.problem.trees.subtrees import Subtrees
@@ -33,7 +33,7 @@ def solve_subtrees(
     run: Run, measure: Measure, solve_two_stages: TwoStageSolve, box: Box | None
 ) -> TreeAnswer:
     """Solve a tree that has a `Recursion`, with the root in a `box` if there is one."""
-    tree = tree_of(run) if box is None else tree_of(run).with_root_within(*box)
+    tree = tree_of(run) if box is None else with_decision(tree_of(run), *box)
     if isinstance(measure, Nested):
         recursion = Recursion(tree, formulas_by_stage(measure, tree))
         at_root = measure.measure

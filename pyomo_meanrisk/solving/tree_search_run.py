@@ -11,6 +11,7 @@ from pyomo_meanrisk.postsolve import tree_review
 from pyomo_meanrisk.postsolve.termination import status_of
 from pyomo_meanrisk.problem.matrix.first_stage import Box
 from pyomo_meanrisk.problem.matrix.program import FEASIBILITY
+from pyomo_meanrisk.problem.trees.plan import with_decision
 from pyomo_meanrisk.problem.trees.recursion import why_no_recursion
 from pyomo_meanrisk.problem.trees.scaling import cost_magnitudes, scaled_tree
 from pyomo_meanrisk.problem.trees.tree import Tree
@@ -31,7 +32,7 @@ def search_tree(run: Run, measure: Measure, box: Box | None) -> TreeAnswer:
     tree_review.refuse_huge_big_ms(tree, run.source)
     if box is not None:
         scales = scaled.column_scales[: len(box.lower)]
-        tree = tree.with_root_within(box.lower / scales, box.upper / scales)
+        tree = with_decision(tree, box.lower / scales, box.upper / scales)
 
     unit = guess_cost_unit(without_noise(cost_magnitudes(tree)))
     search = _search(run, tree, measure, unit, earlier=None)

@@ -138,3 +138,18 @@ def test_a_big_m_at_the_root_lets_nothing_through(method, big_m):
 def test_a_big_m_that_stands_for_no_limit_is_refused(big_m):
     with pytest.raises(mr.InputError, match="The big M in gate"):
         mr.solve(gated(big_m), mr.Expectation())
+
+
+@pytest.mark.parametrize("later_domain", [pyo.Reals, pyo.Integers])
+def test_a_decision_may_miss_a_row_of_the_root_by_its_rounding(later_domain):
+    def build(need):
+        m = purchases(need, (3, 9, 1))
+        m.buy[2].domain = later_domain
+        m.third = pyo.Constraint(expr=3 * m.buy[0] == 10)
+        return m
+
+    # The last stage buys the rest of the mean need of 42.5, or in whole units all but 3.
+    rest = 42.5 - (3 if later_domain is pyo.Integers else 10 / 3)
+    rounded = mr.evaluate(tree_of(build), mr.Expectation(), {"buy[0]": 3.333333})
+    assert rounded.objective == pytest.approx(10 + rest)
+    assert mr.evaluate(tree_of(build), mr.Expectation(), {"buy[0]": 3.333}).status == "infeasible"

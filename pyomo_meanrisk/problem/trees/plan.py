@@ -1,7 +1,7 @@
 """A plan: a value for every variable of every node of a tree."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -92,6 +92,26 @@ class Plan:
                 if not is_within_bounds or not _rows_hold(family, ks, values):
                     return False
         return True
+
+
+def with_decision(tree: Tree, lower: Floats, upper: Floats) -> Tree:
+    """Return the tree with its root within bounds that fix some variables, or all.
+
+    The root's rows that those variables settle, as closely as a plan must, are lifted. A solver is
+    stricter, and would refuse a decision for the rounding of its digits.
+    """
+    tree = tree.with_root_within(lower, upper)
+    root = tree.root
+    is_fixed = lower == upper
+    values = np.where(is_fixed, lower, 0.0)
+    is_settled = abs(root.matrix) @ ~is_fixed == 0
+    is_settled[root.violated_rows(values)] = False
+    lifted = replace(
+        root,
+        row_lower=np.where(is_settled, -np.inf, root.row_lower),
+        row_upper=np.where(is_settled, np.inf, root.row_upper),
+    )
+    return tree.changed(lambda t, family: Family.only(lifted) if t == 0 else family)
 
 
 def _pieces(tree: Tree, t: int) -> Iterator[tuple[Family, Integers, Integers]]:
