@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_meanrisk._common import InputError
+from pyomo_meanrisk.methods.multistage import extensive
 from pyomo_meanrisk.methods.multistage.search import TreeSearch
 from pyomo_meanrisk.problem.numerics.huge_big_ms import with_capped_big_ms
 from pyomo_meanrisk.problem.numerics.huge_bounds import HUGE
@@ -78,6 +79,11 @@ def review(search: TreeSearch) -> None:
         search.notes.append("The model's numbers defeat the solver, so no bound is proven.")
     elif progress.bound == math.inf:
         search.notes.append(_why_infeasible(search))
+    elif extensive.NAME in progress.effort and extensive.is_unreliable(search):
+        search.notes.append(
+            "Some costs are about 1e9 times the usual ones, or more. Beside integer variables that "
+            "can mislead the solver of the extensive form, so try smaller penalties too."
+        )
 
 
 def _gross_cost(tree: Tree, plan: Plan) -> float:

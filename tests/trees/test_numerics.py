@@ -82,3 +82,22 @@ def test_a_huge_penalty_that_must_be_paid_scales_the_optimum(method, seed, measu
     optimum = 1e5 * mr.solve(soft_rows(seed, 1e6, shortfall=20), measure, "extensive").objective
     result = mr.solve(soft_rows(seed, 1e11, shortfall=20), measure, method)
     assert (result.bound, result.objective) == pytest.approx((optimum, optimum), rel=2e-4)
+
+
+def test_auto_keeps_a_milp_with_a_huge_penalty_from_the_extensive_form():
+    def build(need):
+        m = pyo.ConcreteModel()
+        m.crates = pyo.Var(within=pyo.NonNegativeIntegers)
+        m.buy = pyo.Var(bounds=(0, None))
+        m.short = pyo.Var(bounds=(0, None))
+        m.meet = pyo.Constraint(expr=10 * m.crates + m.buy + m.short >= need)
+        m.cost = pyo.Objective(expr=10 * m.crates + 3 * m.buy + 1e10 * m.short)
+        return m
+
+    needs = {("mild", 1): 10, ("mild", 2): 20, ("harsh", 1): 30}
+    problem = mr.Problem.from_deterministic(build, needs, ["crates"], later_stages=[["buy"]])
+    # Each of the three crates saves more than it costs.
+    result = mr.solve(problem, SEMI)
+    assert result.objective == pytest.approx(30)
+    assert result.message == "auto chose nested, and ran no other method."
+    assert "smaller penalties" in mr.solve(problem, SEMI, "extensive").message

@@ -3,6 +3,7 @@
 Under ``auto`` nested Benders starts at once. The extensive form joins after about the time that a
 solver needs to read it, so a quick decomposition never pays for building it. With a core to spare
 the two then run side by side. Otherwise they take turns, and the solver starts over in each.
+Where huge penalties make the extensive form unreliable, it runs only if nested Benders gives up.
 """
 
 import math
@@ -29,7 +30,7 @@ def run_method(search: TreeSearch, method: str) -> None:
     """Run ``extensive``, ``nested`` or ``auto`` until it ends, or until the clock stops."""
     if method == extensive.NAME:
         ExtensiveSolve(search).wait()
-    elif method == nested.NAME:
+    elif method == nested.NAME or extensive.is_unreliable(search):
         _decompose(search)
     elif BYTES_PER_ENTRY * search.tree.size > MEMORY_SHARE * available_memory():
         search.notes.append("The extensive form would not fit in memory, and was not started.")

@@ -120,7 +120,7 @@ class ExtensiveSolve:
         is_feasible = solution.values is None or search.offer(plan_in(solution.values, tree))
         # A problem with an incumbent is feasible, whatever the solver's tolerances make of it.
         if not solution.infeasible or progress.best is None:
-            self._on_bound(solution.bound, solution.nodes)
+            self._report_bound(solution.bound, solution.nodes)
         return is_feasible
 
     def _solve_with_retry(self, tree: Tree, request: Request) -> Solution:
@@ -133,10 +133,11 @@ class ExtensiveSolve:
         if first.values is not None:
             self._offer(first.values)
         if not first.infeasible:
-            self._on_bound(first.bound, first.nodes)
+            self._report_bound(first.bound, first.nodes)
         if self._is_over(first):
             return first
-        return self._solve_and_confirm(tree, form, replace(request, cautious=True))
+        second = self._solve_and_confirm(tree, form, replace(request, cautious=True))
+        return first if second.unbounded and math.isfinite(first.bound) else second
 
     def _solve_and_confirm(self, tree: Tree, form: TreeForm, request: Request) -> Solution:
         """Solve a form, and claim nothing if only the rows of its measure seem infeasible.
@@ -166,13 +167,13 @@ class ExtensiveSolve:
         return solution
 
     def _call_solver(self, form: TreeForm, request: Request) -> Solution:
-        """Solve a form in the units that suit it. The values that come back are in the tree's."""
+        """Solve a form in the units that suit it. The solution is in those of the search."""
         tree = self._search.tree
         program = form.program()
         self._column_scales = np.ones(len(program.cost))
         if program.indicators is None:
             family = tightened(Family.only(program), first=0)
-            if form.has_costs_in_rows and _has_penalties(tree) and not request.cautious:
+            if form.has_costs_in_rows and _has_penalties(tree):
                 family, self._column_scales, _ = _scaled_as_a_whole(family)
             program = family.template
         self._scale = _objective_scale(tree.leaf_probabilities, program.cost)
@@ -185,9 +186,8 @@ class ExtensiveSolve:
         began = clock.now
         solution = self._context.solver.solve(program, replace(request, seconds=self._seconds))
         self._seconds = max(self._seconds - (clock.now - began), 0.0)
-        if solution.values is None:
-            return solution
-        return solution._replace(values=solution.values * self._column_scales)
+        values = None if solution.values is None else solution.values * self._column_scales
+        return solution._replace(bound=solution.bound / self._scale, values=values)
 
     def _form(self, tree: Tree) -> TreeForm:
         objective = self._search.objective
@@ -224,12 +224,15 @@ class ExtensiveSolve:
             raise Stopped
 
     def _on_bound(self, bound: float, nodes: int) -> None:
+        self._report_bound(bound / self._scale, nodes)
+
+    def _report_bound(self, bound: float, nodes: int) -> None:
         if self._is_ignored:
             return
         progress = self._search.progress
         progress.nodes += max(nodes - self._nodes_counted, 0)
         self._nodes_counted = max(nodes, self._nodes_counted)
-        progress.update_dual_bound(bound / self._scale, NAME)
+        progress.update_dual_bound(bound, NAME)
 
     def _on_solution(self, point: Floats) -> None:
         self._offer(point * self._column_scales)
@@ -238,6 +241,19 @@ class ExtensiveSolve:
         if not self._is_ignored:
             tree = self._search.tree
             self._search.offer(plan_in(point, tree).rounded(tree))
+
+
+def is_unreliable(search: TreeSearch) -> bool:
+    """Return whether the extensive form is a MILP with huge costs in the rows of its measure.
+
+    Branch and bound then cuts off the optimum now and then, however the form is scaled.
+    """
+    objective = search.objective
+    tree = search.tree
+    formulas = objective.by_stage or [objective.formula]
+    has_costs_in_rows = bool(objective.caps) or any(formula.nonlinear for formula in formulas)
+    is_milp = tree.root.integer.any() or tree.has_later_integers or not objective.is_convex
+    return bool(has_costs_in_rows and is_milp and cost_magnitudes(tree).max(initial=0) >= HUGE)
 
 
 def _objective_scale(p: Floats, cost: Floats) -> float:
