@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_meanrisk._common import InputError
 from pyomo_meanrisk.methods.multistage import extensive
+from pyomo_meanrisk.methods.multistage.form_numerics import is_unreliable
 from pyomo_meanrisk.methods.multistage.search import TreeSearch
 from pyomo_meanrisk.problem.numerics.huge_big_ms import with_capped_big_ms
 from pyomo_meanrisk.problem.numerics.huge_bounds import HUGE
@@ -33,13 +34,10 @@ def refuse_huge_big_ms(scaled: Tree, source: Source) -> None:
             capped = with_capped_big_ms(family, np.ones(scaled.starts[t + 1]), HUGE)
             if capped is not family:
                 change = family.largest_magnitudes().matrix - capped.largest_magnitudes().matrix
-                scenario = int(stage.scenario_of[nodes[0]])
-                row = scaled.layouts[scaled.layout_of[scenario]].rows[t][
-                    change.sum(axis=1).argmax()
-                ]
+                name = _row_name(scaled, source, t, int(nodes[0]), change.sum(axis=1).argmax())
                 raise InputError(
-                    f"The big M in {source.labels(scenario).rows[row]} is over 1e13 times its "
-                    "other terms, which is too much for a solver. Give it a smaller one."
+                    f"The big M in {name} is over 1e13 times its other terms, which is too much "
+                    "for a solver. Give it a smaller one."
                 )
 
 
@@ -73,16 +71,31 @@ def review(search: TreeSearch) -> None:
     if progress.incumbent == -math.inf:
         search.notes.append("The later stages can gain without end. Is the sense right?")
         return
-    if _is_ill_conditioned(search.tree):
+    source = search.executor.source
+    row = _row_that_voids_proofs(search.tree, source)
+    if row is not None:
         progress.invalidate_bounds()
     if progress.contradicted:
         search.notes.append("The model's numbers defeat the solver, so no bound is proven.")
+        if row is not None:
+            search.notes.append(f"The row {row} has a coefficient far below its others.")
     elif progress.bound == math.inf:
         search.notes.append(_why_infeasible(search))
-    elif extensive.NAME in progress.effort and extensive.is_unreliable(search):
+    elif extensive.NAME in progress.effort and not progress.closed:
+        _explain_open_gap(search)
+
+
+def _explain_open_gap(search: TreeSearch) -> None:
+    """Say why the extensive form has not closed the gap, unless a limit has ended it."""
+    if is_unreliable(search):
         search.notes.append(
             "Some costs are about 1e9 times the usual ones, or more. Beside integer variables that "
-            "can mislead the solver of the extensive form, so try smaller penalties too."
+            "misleads the solver, so the extensive form proves no bound. Use smaller penalties."
+        )
+    elif search.clock.reason is None and not search.hit_limit:
+        search.notes.append(
+            "The solver gave up on the extensive form. Another solver, or other solver_options, "
+            "may get further."
         )
 
 
@@ -93,11 +106,21 @@ def _gross_cost(tree: Tree, plan: Plan) -> float:
     return float(tree.leaf_probabilities @ costs)
 
 
-def _is_ill_conditioned(tree: Tree) -> bool:
-    """Return whether solvers ignore a coefficient although its variable can make it count."""
-    families = (family for stage in tree.stages for family in stage.programs.families)
-    rows = map(worst_conditioned_row, families)
-    return any(row is not None and row.voids_proof for row in rows)
+def _row_that_voids_proofs(tree: Tree, source: Source) -> str | None:
+    """Name a row with a coefficient that solvers ignore although its variable can make it count."""
+    for t, stage in enumerate(tree.stages):
+        for family, nodes, _ in stage.programs.by_family(stage.program_of):
+            worst = worst_conditioned_row(family)
+            if worst is not None and worst.voids_proof:
+                return _row_name(tree, source, t, int(nodes[0]), worst.row)
+    return None
+
+
+def _row_name(tree: Tree, source: Source, t: int, node: int, row: int) -> str:
+    """Return the user's name of a row of a node of stage `t`."""
+    scenario = int(tree.stages[t].scenario_of[node])
+    own_row = tree.layouts[tree.layout_of[scenario]].rows[t][row]
+    return source.labels(scenario).rows[own_row]
 
 
 def _why_infeasible(search: TreeSearch) -> str:

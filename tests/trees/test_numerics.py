@@ -100,4 +100,24 @@ def test_auto_keeps_a_milp_with_a_huge_penalty_from_the_extensive_form():
     result = mr.solve(problem, SEMI)
     assert result.objective == pytest.approx(30)
     assert result.message == "auto chose nested, and ran no other method."
-    assert "smaller penalties" in mr.solve(problem, SEMI, "extensive").message
+    doubtful = mr.solve(problem, SEMI, "extensive")
+    assert (doubtful.status, doubtful.bound) == ("stalled", -np.inf)
+    assert "smaller penalties" in doubtful.message
+
+
+@METHODS
+@pytest.mark.parametrize("noise", [1e-16, 1e-13])
+def test_rounding_noise_in_a_row_leaves_the_proof(method, noise):
+    def build(need):
+        m = pyo.ConcreteModel()
+        m.sun = pyo.Var(bounds=(0, None))
+        m.buy = pyo.Var(range(2), bounds=(0, None))
+        m.day = pyo.Constraint(expr=m.sun + m.buy[0] >= 5)
+        m.night = pyo.Constraint(expr=noise * m.sun + m.buy[1] >= need)
+        m.cost = pyo.Objective(expr=m.sun + 2 * m.buy[0] + 2 * m.buy[1])
+        return m
+
+    needs = {("mild", 1): 10, ("mild", 2): 20, ("harsh", 1): 30}
+    problem = mr.Problem.from_deterministic(build, needs, ["sun"], later_stages=[["buy[0]"]])
+    result = mr.solve(problem, mr.Expectation(), method)
+    assert (result.bound, result.objective) == pytest.approx((45, 45))

@@ -14,6 +14,7 @@ from pyomo_meanrisk.scheduling.scheduler import MEMORY_SHARE
 
 from . import extensive, nested
 from .extensive import ExtensiveSolve
+from .form_numerics import is_unreliable
 from .search import TreeSearch
 
 #: The head start of nested Benders, for each entry and column of the extensive form. A solver takes
@@ -30,7 +31,7 @@ def run_method(search: TreeSearch, method: str) -> None:
     """Run ``extensive``, ``nested`` or ``auto`` until it ends, or until the clock stops."""
     if method == extensive.NAME:
         ExtensiveSolve(search).wait()
-    elif method == nested.NAME or extensive.is_unreliable(search):
+    elif method == nested.NAME or is_unreliable(search):
         _decompose(search)
     elif BYTES_PER_ENTRY * search.tree.size > MEMORY_SHARE * available_memory():
         search.notes.append("The extensive form would not fit in memory, and was not started.")

@@ -11,20 +11,17 @@ from pyomo_meanrisk._common import Floats
 from pyomo_meanrisk.measures import Formula
 from pyomo_meanrisk.measures.linear import Range
 from pyomo_meanrisk.problem.matrix.cost_ranges import cost_ranges
-from pyomo_meanrisk.problem.matrix.family import Family
 from pyomo_meanrisk.problem.matrix.first_stage import Box
 from pyomo_meanrisk.problem.matrix.program import Program
 from pyomo_meanrisk.problem.numerics.huge_bounds import HUGE
-from pyomo_meanrisk.problem.numerics.scaling import Scaled, column_sizes, scaled
-from pyomo_meanrisk.problem.numerics.tightening import tightened
 from pyomo_meanrisk.problem.trees.extensive_form import TreeForm, path_program, plan_in
-from pyomo_meanrisk.problem.trees.scaling import cost_magnitudes, without_bounds_from
+from pyomo_meanrisk.problem.trees.scaling import without_bounds_from
 from pyomo_meanrisk.problem.trees.tree import Tree
 from pyomo_meanrisk.scheduling.background_solve import request_for_gap
-from pyomo_meanrisk.subproblems.cost_unit import GREATEST_COST, power_of_two
 from pyomo_meanrisk.subproblems.parallel.clock import Stopped
 from pyomo_meanrisk.subproblems.solvers.request import Monitor, Request, Solution
 
+from .form_numerics import is_unreliable, scaled_form
 from .search import TreeSearch
 
 NAME = "extensive"
@@ -33,13 +30,6 @@ NAME = "extensive"
 _FIRST_PLAN_GAP = 0.05
 #: The seconds between two looks at whether the solver has ended.
 _POLL_SECONDS = 0.02
-#: The weight that the rarest scenario is to have in the objective: well above the dual tolerance.
-_LEAST_WEIGHT = 1e-3
-#: For that the objective is scaled up by at most this. With more, the rounding errors in the duals
-#: of likely scenarios would reach that tolerance.
-_GREATEST_SCALE = 2.0**20
-#: A cost beyond this is too large a coefficient for a row that also has a 1.
-_PENALTY = 2.0**22
 
 
 class ExtensiveSolve:
@@ -56,6 +46,7 @@ class ExtensiveSolve:
         #: The factor on the objective of the present call, and the units of its columns.
         self._scale = 1.0
         self._column_scales = np.ones(0)
+        self._is_unreliable = is_unreliable(search)
         self._nodes_counted = 0
         self._is_ignored = False
         self._monitor = Monitor(
@@ -168,19 +159,7 @@ class ExtensiveSolve:
 
     def _call_solver(self, form: TreeForm, request: Request) -> Solution:
         """Solve a form in the units that suit it. The solution is in those of the search."""
-        tree = self._search.tree
-        program = form.program()
-        self._column_scales = np.ones(len(program.cost))
-        if program.indicators is None:
-            family = tightened(Family.only(program), first=0)
-            if form.has_costs_in_rows and _has_penalties(tree):
-                family, self._column_scales, _ = _scaled_as_a_whole(family)
-            program = family.template
-        self._scale = _objective_scale(tree.leaf_probabilities, program.cost)
-        program = replace(
-            program, cost=self._scale * program.cost, offset=self._scale * program.offset
-        )
-
+        program, self._scale, self._column_scales = scaled_form(form, self._search.tree)
         self._check()
         clock = self._search.clock
         began = clock.now
@@ -232,7 +211,9 @@ class ExtensiveSolve:
         progress = self._search.progress
         progress.nodes += max(nodes - self._nodes_counted, 0)
         self._nodes_counted = max(nodes, self._nodes_counted)
-        progress.update_dual_bound(bound, NAME)
+        is_confirmed = bound == math.inf and not self._search.objective.caps
+        if is_confirmed or not self._is_unreliable:
+            progress.update_dual_bound(bound, NAME)
 
     def _on_solution(self, point: Floats) -> None:
         self._offer(point * self._column_scales)
@@ -241,36 +222,3 @@ class ExtensiveSolve:
         if not self._is_ignored:
             tree = self._search.tree
             self._search.offer(plan_in(point, tree).rounded(tree))
-
-
-def is_unreliable(search: TreeSearch) -> bool:
-    """Return whether the extensive form is a MILP with huge costs in the rows of its measure.
-
-    Branch and bound then cuts off the optimum now and then, however the form is scaled.
-    """
-    objective = search.objective
-    tree = search.tree
-    formulas = objective.by_stage or [objective.formula]
-    has_costs_in_rows = bool(objective.caps) or any(formula.nonlinear for formula in formulas)
-    is_milp = tree.root.integer.any() or tree.has_later_integers or not objective.is_convex
-    return bool(has_costs_in_rows and is_milp and cost_magnitudes(tree).max(initial=0) >= HUGE)
-
-
-def _objective_scale(p: Floats, cost: Floats) -> float:
-    """Return the factor on the objective that keeps all scenarios' costs in the solver's sight.
-
-    Their probabilities `p` would otherwise take them down to its tolerance. It would then stop at a
-    plan that is poor in a rare scenario, and report the cost of that plan as a bound.
-    """
-    for_the_rarest = _LEAST_WEIGHT / p[p > 0].min()
-    for_the_costs = GREATEST_COST / np.abs(cost).max(initial=1.0)
-    return power_of_two(max(len(p), min(for_the_rarest, for_the_costs, _GREATEST_SCALE)))
-
-
-def _has_penalties(tree: Tree) -> bool:
-    return bool(cost_magnitudes(tree).max(initial=0) > _PENALTY)
-
-
-def _scaled_as_a_whole(form: Family) -> Scaled:
-    """Scale an extensive form with the rows of its measure, which the tree's scales leave out."""
-    return scaled(form, np.where(form.template.integer, 0, column_sizes(form)))

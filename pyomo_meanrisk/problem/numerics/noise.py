@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_meanrisk._common import Flags, Floats, Integers
 from pyomo_meanrisk.problem.matrix.family import Family, laid_out
 from pyomo_meanrisk.problem.matrix.first_stage import Box
-from pyomo_meanrisk.problem.matrix.program import Program, entry_rows
+from pyomo_meanrisk.problem.matrix.program import entry_rows
 
 #: No larger number is taken for noise. HiGHS cannot hold a coefficient below it.
 NOISE_LEVEL = 1e-12
@@ -19,13 +19,18 @@ _NEGLIGIBLE_SHARE = 1e-9
 _LARGEST_TERM = 1e6
 
 
-def without_noise_in_the_matrix(family: Family, sizes: Floats) -> Family:
+def without_noise_in_the_matrix(
+    family: Family, sizes: Floats, has_a_part: Flags | None = None
+) -> Family:
     """Return the family with 0 for the coefficients that are noise.
 
     A tiny coefficient may also come from a choice of units. It is noise if it is negligible in its
     row when every variable has its natural size, and its variable has a real part in the model.
     `sizes` are the base-2 logarithms of those natural sizes, from `scaling.column_sizes`.
+    `has_a_part` says which variables have a real part, if the family is not the whole model.
     """
+    if has_a_part is None:
+        has_a_part = has_a_real_part(family)
     largest = family.largest_magnitudes()
     matrix = largest.matrix
     row = entry_rows(matrix)
@@ -39,7 +44,7 @@ def without_noise_in_the_matrix(family: Family, sizes: Floats) -> Family:
     yardstick = np.where(np.isinf(least_real_term), 0, np.minimum(least_real_term, _LARGEST_TERM))
 
     negligible = _NEGLIGIBLE_SHARE * yardstick[row] / natural_size[column]
-    levels = np.where(_has_a_real_part(largest, is_real)[column], negligible, 0)
+    levels = np.where(has_a_part[column], negligible, 0)
     return _zeroed(family, laid_out(largest, 0.0, entries=np.minimum(levels, NOISE_LEVEL)))
 
 
@@ -56,12 +61,14 @@ def box_without_noise(scaled: Box) -> Box:
     return Box(lower, upper)
 
 
-def _has_a_real_part(magnitudes: Program, is_real: Flags) -> Flags:
+def has_a_real_part(family: Family) -> Flags:
     """Return which variables have a real cost, or a real coefficient beside another one.
 
-    A number is real if it is above the noise level. `is_real` says that of each matrix entry.
+    A number is real if it is above the noise level.
     """
+    magnitudes = family.largest_magnitudes()
     matrix = magnitudes.matrix
+    is_real = matrix.data > NOISE_LEVEL
     row = entry_rows(matrix)
     real_entries_in_row = np.bincount(row, is_real, matrix.shape[0])
     is_linking = is_real & (real_entries_in_row[row] > 1)

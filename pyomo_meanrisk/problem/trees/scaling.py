@@ -12,6 +12,11 @@ from pyomo_meanrisk._common import Floats
 from pyomo_meanrisk.problem.matrix.family import Family
 from pyomo_meanrisk.problem.matrix.family_builder import FamilyBuilder
 from pyomo_meanrisk.problem.numerics.huge_bounds import HUGE, INFINITE, without_huge_bounds
+from pyomo_meanrisk.problem.numerics.noise import (
+    has_a_real_part,
+    without_noise_in_the_bounds,
+    without_noise_in_the_matrix,
+)
 from pyomo_meanrisk.problem.numerics.scaling import column_sizes, scale_of, scaled
 from pyomo_meanrisk.problem.numerics.tightening import tightened
 
@@ -42,9 +47,16 @@ def scaled_tree(tree: Tree) -> ScaledTree:
     """Return the tree with its columns and rows scaled, and with integer bounds where needed."""
     tree = without_bounds_from(tree, INFINITE).with_domains_of_earlier_columns()
     sizes = _column_sizes(without_bounds_from(tree, HUGE))
+    has_a_part = np.zeros(len(sizes), dtype=bool)
+    for t, stage in enumerate(tree.stages):
+        for family in stage.programs.families:
+            has_a_part[: tree.starts[t + 1]] |= has_a_real_part(family)
 
     def scale(t: int, family: Family) -> Family:
-        return scaled(family.with_integer_bounds(), sizes[: tree.starts[t + 1]]).family
+        on_path = slice(tree.starts[t + 1])
+        family = family.with_integer_bounds()
+        family = without_noise_in_the_matrix(family, sizes[on_path], has_a_part[on_path])
+        return without_noise_in_the_bounds(scaled(family, sizes[on_path]).family)
 
     return ScaledTree(tree.changed(scale), scale_of(sizes))
 
