@@ -256,6 +256,8 @@ def _as_instance(measure: Any, options: dict[str, Any]) -> Any:
     """
     if not (isinstance(measure, type) and issubclass(measure, Measure)):
         return measure
+    if measure is Nested:
+        raise InputError("Give Nested a measure, as in frontier(p, Nested(Semideviation(0.5))).")
     parameters = {}
     for field in fields(measure):
         if field.name == "weight":

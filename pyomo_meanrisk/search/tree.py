@@ -1,6 +1,6 @@
 """Best-first branch and bound on the first stage.
 
-A node is a box of first-stage decisions. The `Tree` keeps the open nodes and the bound that they
+A node is a box of first-stage decisions. The `SearchTree` keeps the open nodes and the bound that they
 prove together. How a node is bounded and split is up to the method that uses it::
 
     while (node := tree.pop_best()) is not None:
@@ -48,7 +48,7 @@ class Node(Generic[State]):
     state: State | None = None
 
 
-class Tree(Generic[State]):
+class SearchTree(Generic[State]):
     """Keeps the open nodes, and reports their bound to the search under the name `method`."""
 
     def __init__(self, search: Search, method: str) -> None:

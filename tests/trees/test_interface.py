@@ -55,6 +55,7 @@ def test_with_two_stages_nesting_changes_nothing(farmer):
         (lambda p: mr.solve(p, SEMI, checkpoint="no.ckpt"), "checkpoint applies only"),
         (lambda p: mr.solve(p, SEMI, "nested"), "needs continuous variables"),
         (lambda p: mr.solve(p, SEMI).duals((0, 0)), "only for two stages"),
+        (lambda p: mr.frontier(p, mr.Nested), "Give Nested a measure"),
         (lambda p: mr.Limit(SEMI, 3), "cannot be limited"),
     ],
 )

@@ -34,7 +34,7 @@ from pyomo_meanrisk.scheduling.steps import Role, Step, Wait, Work
 from pyomo_meanrisk.search.proposals import spread
 from pyomo_meanrisk.search.saved_state import Arrays
 from pyomo_meanrisk.search.search import Search
-from pyomo_meanrisk.search.tree import Node, Tree
+from pyomo_meanrisk.search.tree import Node, SearchTree
 from pyomo_meanrisk.subproblems.tasks.scenario_lps import SolveScenarioLps
 from pyomo_meanrisk.subproblems.tasks.single_scenarios import FindFaultyScenarios
 
@@ -95,7 +95,7 @@ class _Dual:
         self._search = search
         self._progress = search.progress
         self._first_stage = search.pool.first_stage
-        self._tree = Tree[_NodeState](search, NAME)
+        self._tree = SearchTree[_NodeState](search, NAME)
         #: Set when the root is branched on, if the search uses a center box.
         self._center_box: CenterBox | None = None
         self._center_box_is_on = is_on("center_box")

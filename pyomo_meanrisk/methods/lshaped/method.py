@@ -33,7 +33,7 @@ from pyomo_meanrisk.search.benders.projection import Projection
 from pyomo_meanrisk.search.objective import Objective
 from pyomo_meanrisk.search.proposals import Proposals
 from pyomo_meanrisk.search.search import Search
-from pyomo_meanrisk.search.tree import Node, Tree
+from pyomo_meanrisk.search.tree import Node, SearchTree
 from pyomo_meanrisk.subproblems.solvers.request import Request
 from pyomo_meanrisk.subproblems.tasks.feasibility import FindFeasibilityCuts
 
@@ -127,7 +127,7 @@ class _LShaped:
         self._cuts = search.evaluator.cuts
         self._master = master
         self._separator = Separator(search)
-        self._tree = Tree[Branching](search, NAME)
+        self._tree = SearchTree[Branching](search, NAME)
         self._pseudo_costs = PseudoCosts(self._first_stage.integer)
         #: The decisions that have been evaluated and excluded from the master, as bytes.
         self._excluded: set[bytes] = set()

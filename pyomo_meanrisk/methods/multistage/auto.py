@@ -49,7 +49,7 @@ def explain(search: TreeSearch, method: str) -> str:
     best = max(ran or [method], key=lambda name: progress.bounds.get(name, -math.inf))
     if method == "auto" and len(ran) == 1:
         search.notes.insert(0, f"auto chose {best}, and ran no other method.")
-    elif method == "auto" and best in progress.bounds:
+    elif method == "auto" and math.isfinite(progress.bound):
         search.notes.insert(0, f"auto ran {' and '.join(ran)}; {best} gave the better bound.")
     return best
 
