@@ -1,7 +1,7 @@
 """Best-first branch and bound on the first stage.
 
-A node is a box of first-stage decisions. The `SearchTree` keeps the open nodes and the bound that they
-prove together. How a node is bounded and split is up to the method that uses it::
+A node is a box of first-stage decisions. The `SearchTree` keeps the open nodes and the bound that
+they prove together. How a node is bounded and split is up to the method that uses it::
 
     while (node := tree.pop_best()) is not None:
         tree.raise_bound(node, bound_of(node.box))

@@ -18,6 +18,8 @@ _BROADENING = 2
 _NOTABLE_GAIN = 1e-3
 #: The breadth grows after this many passes at the latest, so that a plan is not long in coming.
 _MOST_PASSES_PER_BREADTH = 8
+#: Without a plan, passes are whole once the time that is left is only this many times that used.
+_TIME_FOR_A_PLAN = 4
 
 
 class NestedBenders:
@@ -26,6 +28,7 @@ class NestedBenders:
     def __init__(self, search: TreeSearch) -> None:
         self._search = search
         self._passes = Passes(search)
+        self._began = search.clock.now
         self._pass_count = 0
         self._breadth = 1
         self._passes_at_breadth = 0
@@ -57,7 +60,7 @@ class NestedBenders:
         bound_before = passes.bound
         self._pass_count += 1
         search.progress.nodes += 1
-        has_plan = passes.forward(self._breadth) and not self._is_root_relaxed
+        has_plan = passes.forward(self._next_breadth()) and not self._is_root_relaxed
         if has_plan:
             search.offer(passes.plan())
         search.clock.check()
@@ -76,6 +79,14 @@ class NestedBenders:
             if not is_rising or self._passes_at_breadth >= _MOST_PASSES_PER_BREADTH:
                 self._breadth *= _BROADENING
                 self._passes_at_breadth = 0
+
+    def _next_breadth(self) -> float:
+        """Return the breadth of the next pass, which has no limit if a plan is urgent."""
+        clock = self._search.clock
+        is_time_short = clock.horizon < _TIME_FOR_A_PLAN * (clock.now - self._began)
+        if is_time_short and self._search.best_plan is None:
+            return math.inf
+        return self._breadth
 
     def _relax_root(self, is_relaxed: bool) -> None:
         self._is_root_relaxed = is_relaxed

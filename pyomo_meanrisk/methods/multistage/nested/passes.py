@@ -82,7 +82,7 @@ class Passes:
         self._is_root_relaxed = is_relaxed
         self._root.answer = None
 
-    def forward(self, breadth: int) -> bool:
+    def forward(self, breadth: float) -> bool:
         """Go down to the leaves, and return whether the pass is whole.
 
         If the problem is infeasible, the search learns that, and the clock stops.
@@ -128,7 +128,7 @@ class Passes:
             self._solve(t)
         return count
 
-    def _at_most(self, breadth: int, branchings: list[Branching]) -> list[Branching]:
+    def _at_most(self, breadth: float, branchings: list[Branching]) -> list[Branching]:
         """Return `breadth` of each future's branchings, drawn at random, or all that it has."""
         by_future = defaultdict(list)
         for branching in branchings:
@@ -136,7 +136,7 @@ class Passes:
         chosen = []
         for members in by_future.values():
             if len(members) > breadth:
-                drawn = self._rng.choice(len(members), breadth, replace=False)
+                drawn = self._rng.choice(len(members), int(breadth), replace=False)
                 chosen += [members[k] for k in sorted(drawn)]
             else:
                 chosen += members
