@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from pyomo_meanrisk._common import Floats
 from pyomo_meanrisk.measures import Formula, Measure, Nested
-from pyomo_meanrisk.problem.trees.risk import formulas_by_stage, nested_value
+from pyomo_meanrisk.problem.trees.risk import formulas_by_stage, nested_risk, nested_value
 from pyomo_meanrisk.results.result import Result, details_of
 from pyomo_meanrisk.solving.run import Run
 from pyomo_meanrisk.solving.tree_report import tree_of
@@ -26,7 +26,7 @@ from .weighted_solves import noise_in_costs, stop_reason_on_all_ranks
 
 _CAVEAT = (
     "Under a nested measure each plan is proven optimal at both ends of its weights, and not "
-    "between them."
+    "between them. All risks are those at the greatest weight."
 )
 
 
@@ -66,11 +66,17 @@ class _NestedSearch:
             self._solve_at_crossings(max_points)
         breakpoints = [self._crossing(left, right) for left, right in pairwise(self._curves)]
         weights = [0.0, *breakpoints, self._max_weight]
-        pieces = [(each.result, weights[k], weights[k + 1]) for k, each in enumerate(self._curves)]
+        results = map(self._with_comparable_risk, self._curves)
+        pieces = [(result, weights[k], weights[k + 1]) for k, result in enumerate(results)]
         # A plan that was found at a tie may have no weights of its own.
         with_weights = [(result, start, end) for result, start, end in pieces if start < end]
         self._traced.pieces = with_weights or pieces[:1]
         return self._traced
+
+    def _with_comparable_risk(self, curve: _Curve) -> Result:
+        """Return a plan's result with its risk at the greatest weight, since that depends on it."""
+        risk = nested_risk(tree_of(self._run), self._nested(self._max_weight), curve.costs)
+        return replace(curve.result, risk=risk)
 
     def _add_last(self, last: _Curve) -> None:
         """Add the plan for the greatest weight, unless the first is as good there."""

@@ -146,9 +146,13 @@ def test_the_frontier_has_the_best_plan_for_each_weight(kind, nests):
     assert points.status == "optimal"
     assert len(points) > 1
     assert points[-1].until == (math.inf if kind == "cvar" and not nests else 1)
+    assert points[-1].risk < points[0].risk
     for point in points:
+        costs = list(point.scenario_costs.values())
+        at_one = tree.value(at(1), costs)
+        assert point.risk == pytest.approx(at_one - (kind == "semi" or not nests) * point.mean)
         for weight in (point.weight, min(point.until, 100)):
-            value = tree.value(at(weight), list(point.scenario_costs.values()))
+            value = tree.value(at(weight), costs)
             assert value == pytest.approx(tree.optimum(at(weight)), rel=1e-5)
 
 
