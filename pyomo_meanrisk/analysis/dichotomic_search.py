@@ -33,7 +33,7 @@ class Traced:
     message: str = ""
     solves: int = 0
 
-    def count(self, weight: float, result: Result) -> None:
+    def record_solve(self, weight: float, result: Result) -> None:
         """Count a solve, and make its status the frontier's unless it is optimal."""
         self.solves += 1
         if result.status == "optimal":
@@ -43,7 +43,7 @@ class Traced:
         if result.objective is None:
             self.message += f" {result.message}"
 
-    def has_more_than(self, max_points: int) -> None:
+    def note_too_many_points(self, max_points: int) -> None:
         """Note that the search ends because it has found too many points."""
         self.status = "iteration_limit"
         self.message = f"There are more than {max_points} points."
@@ -96,7 +96,7 @@ class DichotomicSearch:
             self._lines.append(line)
             if len(self._envelope()) > max_points:
                 self._lines.pop()
-                self._traced.has_more_than(max_points)
+                self._traced.note_too_many_points(max_points)
                 return
 
     def _improves(self, line: Line, known: Line, weight: float, gap: float) -> bool:
@@ -111,7 +111,7 @@ class DichotomicSearch:
         Raises `Stopped` if the solve finds no decision, or if the run has to end.
         """
         solve = self._solve(weight)
-        self._traced.count(weight, solve.result)
+        self._traced.record_solve(weight, solve.result)
         if solve.line is None:
             raise Stopped
         self._noise = solve.noise

@@ -85,8 +85,8 @@ def confidence(
     ([10.0, 10.0], 0.0)
     """
     check_arguments(problem, measure)
-    source_of(problem).require_two_stages("confidence")
     source = source_of(problem)
+    source.require_two_stages("confidence")
     settings = options_for_analysis(options)
     check_confidence(
         measure,

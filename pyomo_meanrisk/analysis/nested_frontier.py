@@ -101,7 +101,7 @@ class _NestedSearch:
             if not (self._improves(curve, left) and self._improves(curve, right)):
                 continue
             if len(self._curves) == max_points:
-                self._traced.has_more_than(max_points)
+                self._traced.note_too_many_points(max_points)
                 return
             self._curves.insert(k + 1, curve)
 
@@ -135,7 +135,7 @@ class _NestedSearch:
     def _solve_at(self, weight: float) -> _Curve:
         """Return the best plan at a weight. Raise `Stopped` if there is none, or if time is up."""
         result = solve_tree(self._run, self._nested(weight), solve_two_stages)
-        self._traced.count(weight, result)
+        self._traced.record_solve(weight, result)
         stop_reason = stop_reason_on_all_ranks(self._run)
         if stop_reason is not None:
             self._traced.status = stop_reason

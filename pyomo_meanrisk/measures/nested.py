@@ -4,8 +4,8 @@ The value of a node is its own cost, plus the measure of its children's values::
 
     V(node) = cost(node) + ρ(V(child) for each child),   under the conditional probabilities.
 
-The measure ρ must move with a constant: ρ(f + c) = ρ(f) + c. It then makes no difference at which
-node a cost is booked once it is known, and V(root) depends only on the scenarios' whole costs.
+The measure ρ must be translation equivariant: ρ(f + c) = ρ(f) + c. It then makes no difference at
+which node a known cost is booked, and V(root) depends only on the scenarios' whole costs.
 """
 
 import math
@@ -84,7 +84,7 @@ def measures_by_stage(nested: Nested, stages: int) -> list[Measure]:
 
 
 def _check_can_be_nested(measure: Measure) -> None:
-    """Refuse all but a convex measure that moves with a constant."""
+    """Refuse all but a convex and translation equivariant measure."""
     if not isinstance(measure, Measure):
         raise InputError(f"Nested needs a measure such as Semideviation(0.5), got {measure!r}.")
     if isinstance(measure, Nested):

@@ -19,7 +19,7 @@ from .steps import BackgroundCall, Role, Step
 from .time_allocation import StepStatistics, TimeAllocation
 
 #: A step starts only if it needs at most this share of the free memory, as its need is a guess.
-MEMORY_SHARE = 0.5
+_MEMORY_SHARE = 0.5
 #: The seconds of a turn, unless one piece of work takes longer. Shorter turns would be mostly
 #: bookkeeping, and longer ones would delay a step whose turn has come.
 _TURN_SECONDS = 0.03
@@ -91,7 +91,7 @@ class Scheduler:
             step = each.step
             if not self._is_due(step):
                 continue
-            if step.memory and step.memory > MEMORY_SHARE * available_memory():
+            if step.memory and not fits_in_memory(step.memory):
                 self._drop(each, "would not fit in memory, and was not started")
             else:
                 each.started = True
@@ -241,3 +241,8 @@ class Scheduler:
 
 def _place_in_line(statistics: StepStatistics) -> float:
     return statistics.place_in_line
+
+
+def fits_in_memory(size: float) -> bool:
+    """Return whether work that is likely to need `size` bytes may start."""
+    return size <= _MEMORY_SHARE * available_memory()

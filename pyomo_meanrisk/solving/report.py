@@ -109,7 +109,7 @@ def result_of(
         scenario_costs=figures.scenario_costs,
         probabilities=dict(zip(pool.source.names, pool.probabilities.tolist(), strict=True)),
         measure=measure,
-        sense=sense_of(pool.first_stage.sign),
+        sense=_sense(pool.first_stage.sign),
         method=search.method,
         seconds=last.seconds,
         nodes=last.nodes,
@@ -170,7 +170,7 @@ def result_before_start(
         scenario_costs={},
         probabilities={},
         measure=measure,
-        sense=sense_of(sign),
+        sense=_sense(sign),
         method=method,
         seconds=seconds,
         nodes=0,
@@ -183,6 +183,6 @@ def _to_user_if_finite(objective: Objective, value: float) -> float | None:
     return objective.to_user(value) if math.isfinite(value) else None
 
 
-def sense_of(sign: int) -> str:
+def _sense(sign: int) -> str:
     """Return the word for a `sign`, which is 1 for costs and −1 for profits."""
     return "minimize" if sign > 0 else "maximize"

@@ -8,9 +8,8 @@ Where huge penalties make the extensive form unreliable, it runs only if nested 
 
 import math
 
-from pyomo_meanrisk._resources import available_memory
 from pyomo_meanrisk.scheduling.background_solve import BYTES_PER_ENTRY
-from pyomo_meanrisk.scheduling.scheduler import MEMORY_SHARE
+from pyomo_meanrisk.scheduling.scheduler import fits_in_memory
 
 from . import extensive, nested
 from .extensive import ExtensiveSolve
@@ -33,7 +32,7 @@ def run_method(search: TreeSearch, method: str) -> None:
         ExtensiveSolve(search).wait()
     elif method == nested.NAME or is_unreliable(search):
         _decompose(search)
-    elif BYTES_PER_ENTRY * search.tree.size > MEMORY_SHARE * available_memory():
+    elif not fits_in_memory(BYTES_PER_ENTRY * search.tree.size):
         search.notes.append("The extensive form would not fit in memory, and was not started.")
         nested.NestedBenders(search).run()
     elif _has_a_spare_core(search):

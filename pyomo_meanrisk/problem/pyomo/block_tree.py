@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables, replace_expressions
 
 from pyomo_meanrisk._common import InputError
@@ -21,6 +20,7 @@ from pyomo_meanrisk.measures import Measure, Nested, NestedByStage
 
 from . import compiler
 from .compiler import Row
+from .goals import new_stand_in
 
 _GIVE_TO_A_SOLVER = "or give the whole model to a MILP solver."
 
@@ -70,7 +70,7 @@ class BlockTree:
         #: The block of each of the blocks' own variables, by the variable's id.
         self._owner = {id(each): block for block in statements for each, _ in block.variables}
         #: A variable for the objective of each block, by the id of that objective.
-        self._stand_ins = {id(each.block.objective): _new_variable() for each in statements}
+        self._stand_ins = {id(each.block.objective): new_stand_in() for each in statements}
         self._statement_of_stand_in = {
             id(self._stand_ins[id(each.block.objective)]): each for each in statements
         }
@@ -191,12 +191,6 @@ class BlockTree:
                     f"Both {earlier.name} and {component.name} use {statement.block.name}, and a "
                     f"node of a tree has one parent. Give each its own block, {_GIVE_TO_A_SOLVER}"
                 )
-
-
-def _new_variable() -> Any:
-    variable = pyo.Var()
-    variable.construct()
-    return variable
 
 
 def _check_same_measure(one: Statement, other: Statement) -> None:

@@ -93,9 +93,7 @@ class GoalReader:
             for name in ("objective", "risk"):
                 expression = statement.block.component(name)
                 if expression is not None:
-                    stand_in = pyo.Var()
-                    stand_in.construct()
-                    self._stand_ins[id(expression)] = stand_in
+                    self._stand_ins[id(expression)] = new_stand_in()
 
     def uses_a_block(self, row: Row) -> bool:
         """Return whether a row has one of the blocks' own variables."""
@@ -260,6 +258,13 @@ class GoalReader:
                     "term into that, or list the variable in first_stage."
                 )
         return multiple, _subtract(row.constant, multiple * expected_constant)
+
+
+def new_stand_in() -> Any:
+    """Return a variable of no model, to take the place of one of a block's expressions."""
+    stand_in = pyo.Var()
+    stand_in.construct()
+    return stand_in
 
 
 def _subtract(value: float, part: float) -> float:

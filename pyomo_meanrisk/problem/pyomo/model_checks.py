@@ -34,11 +34,16 @@ def check_model(model: Any) -> None:
         )
 
 
-def checked_statements(model: Any) -> list[Statement]:
-    """Return what each active risk block states, and refuse a block that the user has edited."""
-    blocks = [
+def risk_blocks(model: Any) -> list[RiskBlockBase]:
+    """Return a model's active risk blocks."""
+    return [
         block for block in model.block_data_objects(active=True) if isinstance(block, RiskBlockBase)
     ]
+
+
+def checked_statements(model: Any) -> list[Statement]:
+    """Return what each active risk block states, and refuse a block that the user has edited."""
+    blocks = risk_blocks(model)
     if not blocks:
         raise InputError("The model must hold an active risk block, but holds none.")
     for block in blocks:

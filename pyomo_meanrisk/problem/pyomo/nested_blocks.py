@@ -25,16 +25,16 @@ from .compiled_scenarios import CompiledScenarios
 from .compiler import Row
 from .first_stage_argument import listed_variables
 from .goals import Goal
-from .model_checks import check_model, check_variables_are_on_model, checked_statements
+from .model_checks import check_model, check_variables_are_on_model, checked_statements, risk_blocks
 from .node_assignment import Assignment, assign
 
 
 def has_nested_blocks(model: Any) -> bool:
     """Return whether the cost of one of a model's risk blocks uses another."""
     check_model(model)
-    statements = checked_statements(model)
-    if len(statements) == 1:
+    if len(risk_blocks(model)) < 2:
         return False
+    statements = checked_statements(model)
     inner = {id(variable) for statement in statements for variable, _ in statement.variables}
     costs = (cost for statement in statements for cost in statement.outcomes.values())
     with decomposing(statements):

@@ -85,7 +85,7 @@ class Template:
         """
 
         def value(address: Address) -> Floats:
-            return drawn[address] if address in drawn else np.array(self._stated(address))
+            return drawn[address] if address in drawn else np.array(_stated(self._core, address))
 
         start = dict(zip(PARTS, starts_of(self._program).tolist(), strict=False))
         numbers: dict[int, Floats] = {}
@@ -116,7 +116,7 @@ class Template:
         tables = []
         for factor, addresses in zip(self._factors, self._random, strict=True):
             column_of = {address: k for k, address in enumerate(addresses)}
-            core_values = [self._stated(address) for address in addresses]
+            core_values = [_stated(self._core, address) for address in addresses]
             table = np.tile(core_values, (len(factor.outcomes), 1))
             for row, outcome in zip(table, factor.outcomes, strict=True):
                 changes = outcome.all_changes()
@@ -129,11 +129,11 @@ class Template:
         """The core as a program that minimizes."""
         rows = range(len(self._row_types))
         columns = self._core_columns
-        cost = np.array([self._stated(("entries", OBJECTIVE, k)) for k in columns])
-        lower = np.array([self._stated(("lower", 0, k)) for k in columns])
-        upper = np.array([self._stated(("upper", 0, k)) for k in columns])
-        rhs = np.array([self._stated(("rhs", row, 0)) for row in rows])
-        ranges = np.array([self._stated(("ranges", row, 0)) for row in rows])
+        cost = np.array([_stated(self._core, ("entries", OBJECTIVE, k)) for k in columns])
+        lower = np.array([_stated(self._core, ("lower", 0, k)) for k in columns])
+        upper = np.array([_stated(self._core, ("upper", 0, k)) for k in columns])
+        rhs = np.array([_stated(self._core, ("rhs", row, 0)) for row in rows])
+        ranges = np.array([_stated(self._core, ("ranges", row, 0)) for row in rows])
         row_lower, row_upper = _row_limits(self._row_types, rhs, ranges)
         return Program(
             cost=self.sign * cost,
@@ -144,7 +144,7 @@ class Template:
             upper=_upper_bound(lower, upper),
             integer=np.array([k in self._core.integer for k in columns]),
             # By MPS convention, the objective's right-hand side is minus its constant.
-            offset=-self.sign * self._stated(("rhs", OBJECTIVE, 0)),
+            offset=-self.sign * _stated(self._core, ("rhs", OBJECTIVE, 0)),
         )
 
     def _matrix(self) -> sparse.csr_array:
@@ -169,9 +169,6 @@ class Template:
         matrix = self._program.matrix
         cells = zip(entry_rows(matrix).tolist(), matrix.indices.tolist(), strict=True)
         return {cell: position for position, cell in enumerate(cells)}
-
-    def _stated(self, address: Address) -> float:
-        return _stated(self._core, address)
 
 
 def effect_of(address: Address, changes: Mapping[Address, float], core: Core) -> tuple[float, ...]:

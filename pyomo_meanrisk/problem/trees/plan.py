@@ -97,21 +97,20 @@ class Plan:
 def with_decision(tree: Tree, lower: Floats, upper: Floats) -> Tree:
     """Return the tree with its root within bounds that fix some variables, or all.
 
-    The root's rows that those variables settle, as closely as a plan must, are lifted. A solver is
-    stricter, and would refuse a decision for the rounding of its digits.
+    A row of the root is dropped if it has only fixed variables, and holds to `FEASIBILITY`. A
+    solver is stricter, and would refuse a decision for the rounding of its digits.
     """
-    tree = tree.with_root_within(lower, upper)
-    root = tree.root
+    root = tree.root.within(lower, upper)
     is_fixed = lower == upper
     values = np.where(is_fixed, lower, 0.0)
     is_settled = abs(root.matrix) @ ~is_fixed == 0
     is_settled[root.violated_rows(values)] = False
-    lifted = replace(
+    relaxed = replace(
         root,
         row_lower=np.where(is_settled, -np.inf, root.row_lower),
         row_upper=np.where(is_settled, np.inf, root.row_upper),
     )
-    return tree.changed(lambda t, family: Family.only(lifted) if t == 0 else family)
+    return tree.with_root(relaxed)
 
 
 def _pieces(tree: Tree, t: int) -> Iterator[tuple[Family, Integers, Integers]]:

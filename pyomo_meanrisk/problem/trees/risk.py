@@ -1,7 +1,7 @@
 """Apply a nested measure to the whole costs of a tree's leaves.
 
-Each node's measure moves with a constant, so all costs may be booked at the leaves. The functions
-take one formula for each stage but the last.
+Each node's measure is translation equivariant, so all costs may be booked at the leaves. The
+functions take one formula for each stage but the last.
 """
 
 from collections.abc import Sequence

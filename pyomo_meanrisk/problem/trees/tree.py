@@ -81,10 +81,6 @@ class Programs:
         for f, where in zip(present.tolist(), np.split(order, starts[1:]), strict=False):
             yield self.families[f], where, numbers[where] - self.starts[f]
 
-    def changed(self, change: Callable[[Family], Family]) -> "Programs":
-        """Return the programs, with the same numbers, that `change` makes of each family."""
-        return Programs([change(family) for family in self.families])
-
 
 @dataclass(frozen=True, eq=False)
 class Stage:
@@ -233,9 +229,8 @@ class Tree:
 
         return self.changed(with_domains)
 
-    def with_root_within(self, lower: Floats, upper: Floats) -> "Tree":
-        """Return the tree with other bounds on the root's variables."""
-        root = self.root.within(lower, upper)
+    def with_root(self, root: Program) -> "Tree":
+        """Return the tree with another program at its root."""
         first = replace(
             self.stages[0],
             programs=Programs([Family.only(root)]),

@@ -32,14 +32,17 @@ class Bunches:
         #: By leaf, which of its bounds exist. A dual solution needs those that it rests on.
         self._is_finite = np.isfinite(np.hstack(self._bounds))
         self._is_open = np.ones(len(ks), dtype=bool)
+        #: The LPs that the bases have saved, less what they have cost. Bunching ends at 0.
         self._credit = _FREE_BASES * MIN_BUNCH_SIZE
 
     def later_answers(self, position: int, answer: Answer, lp: Lp) -> dict[int, Answer]:
         """Return by position the answers from the basis with which `lp` has just solved a leaf."""
+        if self._credit <= 0:
+            return {}
         self._is_open[: position + 1] = False
         is_alike = (self._is_finite == self._is_finite[position]).all(axis=1)
         others = np.flatnonzero(self._is_open & is_alike)
-        if self._credit <= 0 or len(others) == 0:
+        if len(others) == 0:
             return {}
 
         assert answer.point is not None

@@ -32,7 +32,6 @@ class NestedBenders:
         self._pass_count = 0
         self._breadth = 1
         self._passes_at_breadth = 0
-        self._is_root_relaxed = False
         #: Why the method has given up, as the end of a sentence.
         self.failure: str | None = None
 
@@ -60,7 +59,8 @@ class NestedBenders:
         bound_before = passes.bound
         self._pass_count += 1
         search.progress.nodes += 1
-        has_plan = passes.forward(self._next_breadth()) and not self._is_root_relaxed
+        is_whole = passes.forward(self._next_breadth())
+        has_plan = is_whole and not passes.is_root_relaxed
         if has_plan:
             search.offer(passes.plan())
         search.clock.check()
@@ -68,12 +68,12 @@ class NestedBenders:
         if has_plan and new_cuts == 0:
             self._enlarge_box()
 
-        is_rising = passes.bound - bound_before > _NOTABLE_GAIN * abs(passes.bound)
-        is_rising = new_cuts > 0 and (is_rising or math.isinf(bound_before))
+        has_gained = passes.bound - bound_before > _NOTABLE_GAIN * abs(passes.bound)
+        is_rising = new_cuts > 0 and (has_gained or math.isinf(bound_before))
         if self._pass_count == 1 and search.tree.root.integer.any():
-            self._relax_root(True)
-        elif self._is_root_relaxed and not is_rising:
-            self._relax_root(False)
+            passes.relax_root(True)
+        elif passes.is_root_relaxed and not is_rising:
+            passes.relax_root(False)
         elif not has_plan:
             self._passes_at_breadth += 1
             if not is_rising or self._passes_at_breadth >= _MOST_PASSES_PER_BREADTH:
@@ -87,10 +87,6 @@ class NestedBenders:
         if is_time_short and self._search.best_plan is None:
             return math.inf
         return self._breadth
-
-    def _relax_root(self, is_relaxed: bool) -> None:
-        self._is_root_relaxed = is_relaxed
-        self._passes.relax_root(is_relaxed)
 
     def _enlarge_box(self) -> None:
         """Go on after a whole pass without a new cut, which a box may be to blame for."""

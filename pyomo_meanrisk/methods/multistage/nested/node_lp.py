@@ -5,6 +5,7 @@ That proves nothing, but leads to a state whose cuts tend to bound the LP.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -113,13 +114,13 @@ class NodeLp:
         solution = lp.solve()
         if solution.values is not None:
             return self._answer(lp, solution)
-        while solution.values is None and radius <= LAST_RADIUS:
-            lp.load(in_a_box(program, radius))
-            solution = lp.solve()
-            radius *= BOX_GROWTH
-        if solution.values is None:
-            return Answer(feasibility_cut=cut)
-        return Answer(solution.values)
+
+        def solve_loosely(boxed: Program) -> Solution:
+            lp.load(boxed)
+            return lp.solve()
+
+        point = point_in_a_box(program, radius, solve_loosely)
+        return Answer(feasibility_cut=cut) if point is None else Answer(point)
 
     def _switch_to(self, k: int, batch: Batch) -> None:
         """Make the LP that of the family's k-th program, with the cuts of a batch."""
@@ -173,7 +174,18 @@ class NodeLp:
             self._bases[self._future] = (basis, self._cut_count)
 
 
-def in_a_box(program: Program, radius: float) -> Program:
+def point_in_a_box(
+    program: Program, radius: float, solve: Callable[[Program], Solution]
+) -> Floats | None:
+    """Solve a node's program in ever larger boxes, and return the first point that is found."""
+    point = None
+    while point is None and radius <= LAST_RADIUS:
+        point = solve(_in_a_box(program, radius)).values
+        radius *= BOX_GROWTH
+    return point
+
+
+def _in_a_box(program: Program, radius: float) -> Program:
     """Return a node's program with each column but θ within `radius` of its value nearest to 0."""
     center = np.clip(0, program.lower, program.upper)
     reach = np.append(np.full(len(center) - 1, radius), np.inf)

@@ -16,13 +16,15 @@ import numpy as np
 
 from pyomo_meanrisk.measures import Formula
 from pyomo_meanrisk.methods.multistage.search import TreeSearch
+from pyomo_meanrisk.problem.matrix.program import Program
 from pyomo_meanrisk.problem.numerics.huge_bounds import HUGE
 from pyomo_meanrisk.problem.trees.plan import Plan
 from pyomo_meanrisk.problem.trees.scaling import without_bounds_from
 from pyomo_meanrisk.scheduling.background_solve import request_for_gap
+from pyomo_meanrisk.subproblems.solvers.request import Solution
 
 from .batches import Answer
-from .node_lp import BOX_GROWTH, FIRST_RADIUS, LAST_RADIUS, in_a_box
+from .node_lp import FIRST_RADIUS, point_in_a_box
 from .stages import Future, future_of_root, lay_out
 from .tasks import send_stages, solve_batches
 from .visits import Branching, KnownBranchings, Visit, in_batches, plan_of
@@ -61,7 +63,7 @@ class Passes:
         #: The radius of the box in which an unbounded LP is solved.
         self.radius = FIRST_RADIUS
         #: Whether the root's integer variables may be fractional.
-        self._is_root_relaxed = False
+        self.is_root_relaxed = False
         #: By stage, the visits of the present pass, and the branchings that it has gone on from.
         self._layers: list[list[Visit]] = []
         self._branchings: list[list[Branching]] = []
@@ -79,7 +81,7 @@ class Passes:
 
     def relax_root(self, is_relaxed: bool) -> None:
         """Say whether the next passes take the root's LP relaxation."""
-        self._is_root_relaxed = is_relaxed
+        self.is_root_relaxed = is_relaxed
         self._root.answer = None
 
     def forward(self, breadth: float) -> bool:
@@ -171,7 +173,7 @@ class Passes:
         visits = [visit for visit in self._layers[t] if not visit.is_solved(stage)]
         if not visits:
             return
-        if t == 0 and self._tree.root.integer.any() and not self._is_root_relaxed:
+        if t == 0 and self._tree.root.integer.any() and not self.is_root_relaxed:
             answers = [self._solve_root_milp()]
         else:
             visits, batches = in_batches(visits, stage)
@@ -188,21 +190,18 @@ class Passes:
         assert self._root.future is not None
         cuts = self._root.future.cuts
         program = self._stages[0].with_cuts(self._root.program, cuts)
-        context = self._search.executor.context
-        request = request_for_gap(_GAP_SHARE * self._search.progress.gap)
-        [solution] = context.map(lambda only: context.solver.solve(only, request), [program])
+        solution = self._solve_milp(program)
         if solution.infeasible:
             return Answer(feasibility_cut=np.ones(1))
         if not solution.unbounded:
             return Answer(solution.values, solution.bound if cuts.bounds_theta else -math.inf)
-        radius = self.radius
-        point = None
-        while point is None and radius <= LAST_RADIUS:
-            boxed = in_a_box(program, radius)
-            [solution] = context.map(lambda only: context.solver.solve(only, request), [boxed])
-            point = solution.values
-            radius *= BOX_GROWTH
-        return Answer(point)
+        return Answer(point_in_a_box(program, self.radius, self._solve_milp))
+
+    def _solve_milp(self, program: Program) -> Solution:
+        context = self._search.executor.context
+        request = request_for_gap(_GAP_SHARE * self._search.progress.gap)
+        [solution] = context.map(lambda only: context.solver.solve(only, request), [program])
+        return solution
 
 
 def _cut_off(branching: Branching, since: int) -> None:
