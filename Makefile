@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-# Whole MPI jobs, the manual's pages and notebook, and instances with known optima.
-LONG_TESTS = tests/mpi tests/test_docs.py tests/methods/test_known_optima.py
+# Whole jobs, under MPI or ended by a signal; the manual's pages and notebook; and known optima.
+LONG_TESTS = tests/mpi tests/cli/test_signals.py tests/checkpoints/test_jobs.py \
+	tests/test_docs.py \
+	tests/methods/test_known_optima.py tests/trees/test_public_trees.py
 
 .PHONY: demo test test-quick test-long test-oldest test-openmpi lint docs
 

@@ -2,13 +2,12 @@ import csv
 import json
 import os
 import pty
-import signal
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from launching import COMMAND, ENVIRONMENT, FARMER, ROOT, SEMI, finish, mpiexec, run, start
+from launching import COMMAND, ENVIRONMENT, FARMER, ROOT, SEMI, run
 
 import pyomo_meanrisk as mr
 from pyomo_meanrisk.cli import main
@@ -199,50 +198,6 @@ def test_a_terminal_gets_a_live_line():
         word in text
         for word in ("\x1b[2K", "bound", "incumbent", "gap", "nodes", "time", "optimal")
     )
-
-
-@pytest.mark.parametrize(
-    ("method", "number", "ranks"),
-    [
-        ("extensive", signal.SIGTERM, 0),
-        ("dual", signal.SIGINT, 0),
-        ("lshaped", signal.SIGTERM, 0),
-        ("auto", signal.SIGINT, 0),
-        ("extensive --solver scip", signal.SIGTERM, 0),
-        ("dual", signal.SIGTERM, 2),
-        ("hedging", signal.SIGTERM, 3),
-    ],
-)
-def test_a_signal_inside_a_solver_call_loses_nothing(method, number, ranks, tmp_path):
-    (tmp_path / "start.csv").write_text("x,0")
-    words = [
-        "solve",
-        "hard_model",
-        "--num-scens",
-        "2",
-        *SEMI,
-        "--start",
-        "start.csv",
-        "--json",
-        "r.json",
-        "--time-limit",
-        "60",
-        "--method",
-        *method.split(),
-    ]
-    process = start(*(mpiexec(ranks) if ranks else []), *COMMAND, *words, cwd=tmp_path)
-    assert "incumbent" in process.stdout.readline()
-    with pytest.raises(subprocess.TimeoutExpired):
-        process.wait(1.5)
-    process.send_signal(number)
-    ended = finish(process, timeout=60)
-    result = mr.Result.load(tmp_path / "r.json")
-    assert (ended.returncode, result.status, "interrupted" in ended.stdout) == (
-        0,
-        "interrupted",
-        True,
-    )
-    assert result.bound < result.objective <= 1000
 
 
 def test_a_time_limit_ends_a_search_that_would_not_end():
