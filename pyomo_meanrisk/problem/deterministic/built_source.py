@@ -27,7 +27,7 @@ from pyomo_meanrisk.problem.pyomo.scenario_reader import (
 )
 from pyomo_meanrisk.problem.pyomo.separate_models import SeparateModels
 from pyomo_meanrisk.problem.source import never_stop
-from pyomo_meanrisk.problem.trees.paths import Node, Path
+from pyomo_meanrisk.problem.trees.paths import Path, PathNode
 
 from .failures import describe_failure
 from .first_stage_rule import FirstStageRule
@@ -76,7 +76,7 @@ class _Compile:
         first_stage_names, variables = self.first_stage.apply_to(model)
         # The keys of the nodes are left to the process that has the scenarios' keys.
         path = tuple(
-            Node(None, names) for names in self.later_stages.variables_in(model, variables)
+            PathNode(None, names) for names in self.later_stages.variables_in(model, variables)
         )
         record = compile_model(model, variables).record(first_stage_names, math.nan, path)
         return record._replace(names=record.names.spelled())

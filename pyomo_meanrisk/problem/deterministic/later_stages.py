@@ -10,7 +10,7 @@ from typing import Any
 
 from pyomo_meanrisk._common import InputError
 from pyomo_meanrisk.problem.pyomo.scenario_reader import node_variables
-from pyomo_meanrisk.problem.trees.paths import Node, Path
+from pyomo_meanrisk.problem.trees.paths import Path, PathNode
 
 from .first_stage_rule import FirstStageRule
 
@@ -68,4 +68,4 @@ class LaterStages:
 
 def path_of(key: Any, variables: Sequence[tuple[str, ...]]) -> Path:
     """Return the path of the scenario with this key, whose later stages have these variables."""
-    return tuple(Node(key[: k + 1], names) for k, names in enumerate(variables))
+    return tuple(PathNode(key[: k + 1], names) for k, names in enumerate(variables))

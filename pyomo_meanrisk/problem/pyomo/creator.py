@@ -20,7 +20,7 @@ from pyomo_meanrisk._common import MAX_SCENARIOS, Floats, InputError, ScenarioEr
 from pyomo_meanrisk.problem.matrix.labels import Names
 from pyomo_meanrisk.problem.scenario_names import listed_scenarios, scenario_names
 from pyomo_meanrisk.problem.source import FirstStageNames, Sampler, Source, never_stop
-from pyomo_meanrisk.problem.trees.paths import Node
+from pyomo_meanrisk.problem.trees.paths import PathNode
 
 from .compiler import active_objective, objective_sign
 from .recipe import KeptRecipe, Recipe
@@ -204,14 +204,14 @@ def _root_node(model: Any) -> Any:
     return nodes[0]
 
 
-def _later_node(node: Any, leading: list[Any]) -> Node:
+def _later_node(node: Any, leading: list[Any]) -> PathNode:
     """Read a node after the root, and append its variables to the `leading` ones."""
     listed = [*node.nonant_vardata_list, *node.nonant_ef_suppl_vardata_list]
     probability = None
     if node.cond_prob is not None:
         stated = pyo.value(node.cond_prob, exception=False)
         probability = finite_number(f"The probability of the node {node.name!r}", stated)
-    return Node(node.name, node_variables(listed, leading), probability)
+    return PathNode(node.name, node_variables(listed, leading), probability)
 
 
 def _stated_probability(model: Any) -> float:

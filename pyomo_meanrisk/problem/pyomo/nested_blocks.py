@@ -17,7 +17,7 @@ from pyomo_meanrisk.blocks import decomposing, implied_values
 from pyomo_meanrisk.measures import figures_of
 from pyomo_meanrisk.problem.matrix.labels import Names
 from pyomo_meanrisk.problem.source import FirstStageNames
-from pyomo_meanrisk.problem.trees.paths import Node
+from pyomo_meanrisk.problem.trees.paths import PathNode
 
 from . import compiler
 from .block_tree import BlockNode, BlockTree
@@ -116,7 +116,9 @@ class NestedModel:
             recourse_names = Names.of(recourse, known_stems)
             spelled = iter(recourse_names)
             inner_nodes = tuple(
-                Node(node.keys, tuple(sorted(next(spelled) for _ in assignment.variables[node])))
+                PathNode(
+                    node.keys, tuple(sorted(next(spelled) for _ in assignment.variables[node]))
+                )
                 for node in path[1:-1]
             )
             self._recourse.append(recourse)

@@ -10,8 +10,12 @@ import numpy as np
 
 from pyomo_meanrisk._common import Floats, Integers
 from pyomo_meanrisk.problem.matrix.family import Family
-from pyomo_meanrisk.problem.trees.branching import Branching, next_branching, root_branching
 from pyomo_meanrisk.problem.trees.families import node_family
+from pyomo_meanrisk.problem.trees.stage_nodes import (
+    StageNodes,
+    nodes_of_first_stage,
+    nodes_of_next_stage,
+)
 from pyomo_meanrisk.problem.trees.tree import Layout, Programs, Stage, Tree
 
 from .core import Core
@@ -45,29 +49,29 @@ class TreeBuilder:
     def tree(self, probabilities: Floats) -> Tree:
         """Return the tree whose scenarios have these probabilities."""
         scenarios = np.arange(len(probabilities))
-        branching = root_branching(len(scenarios))
-        stages = [self._stage(0, branching)]
+        stage_nodes = nodes_of_first_stage(len(scenarios))
+        stages = [self._stage(0, stage_nodes)]
         for t in range(1, len(self._rows)):
             shown = self._combinations(list(self._pattern_of), t, scenarios)
-            branching = next_branching(branching, shown, probabilities)
-            stages.append(self._stage(t, branching))
+            stage_nodes = nodes_of_next_stage(stage_nodes, shown, probabilities)
+            stages.append(self._stage(t, stage_nodes))
 
         # A scenario's own program has the first stage in front, and the rest in the core's order.
         in_program = np.argsort(self._column_stages > 0, kind="stable")
         layout = Layout(np.argsort(self._order)[in_program], self._rows)
-        return Tree(stages, branching.node_of, [layout], np.zeros(len(scenarios), dtype=int))
+        return Tree(stages, stage_nodes.node_of, [layout], np.zeros(len(scenarios), dtype=int))
 
-    def _stage(self, t: int, branching: Branching) -> Stage:
+    def _stage(self, t: int, stage_nodes: StageNodes) -> Stage:
         """Return stage `t`, with a program for each combination of the outcomes that it uses."""
         used = [factor for factor in self._pattern_of if factor.changes_stage(t)]
-        combinations = self._combinations(used, t, branching.scenario_of)
+        combinations = self._combinations(used, t, stage_nodes.scenario_of)
         _, nodes, combination_of = np.unique(combinations, return_index=True, return_inverse=True)
-        family, program_of = self._programs(used, t, branching.scenario_of[nodes]).distinct()
+        family, program_of = self._programs(used, t, stage_nodes.scenario_of[nodes]).distinct()
         return Stage(
-            parents=branching.parents,
-            probabilities=branching.probabilities,
+            parents=stage_nodes.parents,
+            probabilities=stage_nodes.probabilities,
             program_of=program_of[combination_of],
-            scenario_of=branching.scenario_of,
+            scenario_of=stage_nodes.scenario_of,
             programs=Programs([family]),
             width=self._periods.widths[t],
         )

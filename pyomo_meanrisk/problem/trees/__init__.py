@@ -1,7 +1,8 @@
 """Problems with more than two stages.
 
 - `tree`: the scenario tree, with a program at each node. `families` rearranges those programs.
-- `paths` and `assembly`: make a tree from scenarios that each have a model of their whole path.
+- `paths`, `stage_nodes` and `assembly`: make a tree from scenarios that each have a model of their
+  whole path.
 - `plan`: values for the variables of all nodes. `risk` applies a nested measure to its costs.
 - `extensive_form`: the whole tree as one program.
 - `whole_cost`: turns the expected excess or the CVaR of the whole cost into an expectation.

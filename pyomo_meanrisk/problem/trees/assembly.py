@@ -19,9 +19,9 @@ from pyomo_meanrisk._common import Flags, Floats, InputError, Integers
 from pyomo_meanrisk.problem.matrix.family import Family
 from pyomo_meanrisk.problem.matrix.program import Program, entry_rows
 
-from .branching import Branching, branchings_of
 from .families import PADDING, node_family, rearranged, without_last_digits
 from .paths import Path, PathGroup
+from .stage_nodes import StageNodes, nodes_by_stage
 from .tree import Layout, Programs, Stage, Tree, check_size
 
 #: Two scenarios agree on a number if their values differ by this share, which is rounding.
@@ -75,12 +75,12 @@ class _Assembly:
             self._group_of[group.family.members] = number
             for index, path in zip(group.family.members.tolist(), group.paths, strict=True):
                 self._paths[index] = path
-        self._branchings = branchings_of(self._paths, names, probabilities)
+        self._nodes_by_stage = nodes_by_stage(self._paths, names, probabilities)
 
-        stage_count = len(self._branchings)
+        stage_count = len(self._nodes_by_stage)
         columns = [_with_all_stages(group.columns, stage_count) for group in groups]
         self._widths = [max(len(each[t]) for each in columns) for t in range(stage_count)]
-        check_size([len(branching.parents) for branching in self._branchings], self._widths)
+        check_size([len(stage_nodes.parents) for stage_nodes in self._nodes_by_stage], self._widths)
         self._stage_of_column = np.repeat(np.arange(stage_count), self._widths)
         #: For each group, its own column in the place of each path column.
         self._columns = [_padded(each, self._widths) for each in columns]
@@ -92,12 +92,12 @@ class _Assembly:
     def tree(self) -> Tree:
         """Return the tree."""
         cost_stages = self._cost_stages()
-        stages = [self._stage(t, cost_stages) for t in range(len(self._branchings))]
+        stages = [self._stage(t, cost_stages) for t in range(len(self._nodes_by_stage))]
         layouts = []
         for columns, rows in zip(self._columns, self._rows, strict=True):
             real = np.flatnonzero(columns != PADDING)
             layouts.append(Layout(real[np.argsort(columns[real])], rows))
-        return Tree(stages, self._branchings[-1].node_of, layouts, self._group_of)
+        return Tree(stages, self._nodes_by_stage[-1].node_of, layouts, self._group_of)
 
     def groups_with_equal_row_stages(self) -> list[PathGroup]:
         """Split the groups, so that the members of each have their k-th rows in the same stage."""
@@ -129,7 +129,7 @@ class _Assembly:
                 if name.rpartition("[")[0] not in row_lists:
                     latest[name] = max(stage, latest.get(name, stage))
 
-        last = len(self._branchings) - 1
+        last = len(self._nodes_by_stage) - 1
         rows = []
         for group, stages in zip(self._groups, own_stages, strict=True):
             pairs = zip(group.labels.rows, stages, strict=True)
@@ -154,24 +154,24 @@ class _Assembly:
         for family in self._families:
             varies[family.parts["cost"].at] = True
             varies |= family.template.cost != self._families[0].template.cost
-        columns = np.flatnonzero(varies & (stages < len(self._branchings) - 1))
+        columns = np.flatnonzero(varies & (stages < len(self._nodes_by_stage) - 1))
 
         costs = np.zeros((len(self._names), len(columns)))
         for family in self._families:
             only_costs = rearranged(family, columns, rows=np.zeros(0, dtype=int))
             costs[family.members] = only_costs.table("cost", np.arange(len(family)))
         costs = without_last_digits(costs)
-        for t, branching in enumerate(self._branchings):
-            is_known = (costs == costs[branching.scenario_of[branching.node_of]]).all(axis=0)
+        for t, stage_nodes in enumerate(self._nodes_by_stage):
+            is_known = (costs == costs[stage_nodes.scenario_of[stage_nodes.node_of]]).all(axis=0)
             stages[columns[(stages[columns] == t) & ~is_known]] += 1
         return stages
 
     def _stage(self, t: int, cost_stages: Integers) -> Stage:
         """Return one stage, in which each node has the program of its first scenario."""
-        branching = self._branchings[t]
+        stage_nodes = self._nodes_by_stage[t]
         start = sum(self._widths[:t])
         own = range(start, start + self._widths[t])
-        is_last = t == len(self._branchings) - 1
+        is_last = t == len(self._nodes_by_stage) - 1
 
         families = []
         stated_by = np.zeros(len(self._names), dtype=int)
@@ -183,23 +183,23 @@ class _Assembly:
             stated_by[family.members] = program_count + positions
             program_count += len(distinct)
         stated = Programs(families)
-        self._check_agreement(t, branching, stated, stated_by)
+        self._check_agreement(t, stage_nodes, stated, stated_by)
 
-        used, program_of = np.unique(stated_by[branching.scenario_of], return_inverse=True)
+        used, program_of = np.unique(stated_by[stage_nodes.scenario_of], return_inverse=True)
         return Stage(
-            parents=branching.parents,
-            probabilities=branching.probabilities,
+            parents=stage_nodes.parents,
+            probabilities=stage_nodes.probabilities,
             program_of=program_of,
-            scenario_of=branching.scenario_of,
+            scenario_of=stage_nodes.scenario_of,
             programs=Programs([family.select(ks) for family, _, ks in stated.by_family(used)]),
             width=len(own),
         )
 
     def _check_agreement(
-        self, t: int, branching: Branching, stated: Programs, stated_by: Integers
+        self, t: int, stage_nodes: StageNodes, stated: Programs, stated_by: Integers
     ) -> None:
         """Refuse two scenarios that state different programs for a node of stage `t`."""
-        first_of = branching.scenario_of[branching.node_of]
+        first_of = stage_nodes.scenario_of[stage_nodes.node_of]
         compared = set()
         for other in np.flatnonzero(stated_by != stated_by[first_of]).tolist():
             first = int(first_of[other])

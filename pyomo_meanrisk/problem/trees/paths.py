@@ -10,7 +10,7 @@ from pyomo_meanrisk.problem.matrix.family import Family
 from pyomo_meanrisk.problem.matrix.labels import Labels
 
 
-class Node(NamedTuple):
+class PathNode(NamedTuple):
     """A node between the root and a leaf, as one scenario states it."""
 
     #: What tells the node from the others of its stage. Messages show it.
@@ -22,7 +22,7 @@ class Node(NamedTuple):
 
 
 #: A scenario's nodes after the root and before its leaf. With two stages there are none.
-Path = tuple[Node, ...]
+Path = tuple[PathNode, ...]
 
 
 class PathGroup(NamedTuple):

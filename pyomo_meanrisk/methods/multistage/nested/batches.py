@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_meanrisk._common import Floats
 
-from .cuts import Cuts
+from .cuts import FutureCuts
 
 _NO_SLOPES = np.zeros(0)
 
@@ -24,13 +24,13 @@ class Answer(NamedTuple):
     feasibility_cut: Floats | None = None
 
 
-class Batch(NamedTuple):
+class NodeBatch(NamedTuple):
     """Nodes that have one future, and programs of one family."""
 
     family: int
     #: The number of the future and its cuts. Leaves have neither.
     future: int | None
-    cuts: Cuts | None
+    cuts: FutureCuts | None
     #: By node: the number of its program, and the state of its parent.
     programs: list[int]
     states: list[Floats]

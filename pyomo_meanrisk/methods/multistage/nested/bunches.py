@@ -7,7 +7,7 @@ from pyomo_meanrisk.subproblems.recourse.bunching import MIN_BUNCH_SIZE, Basis
 from pyomo_meanrisk.subproblems.recourse.second_stage import RecourseBounds
 from pyomo_meanrisk.subproblems.solvers.lp import Lp
 
-from .batches import Answer, Batch
+from .batches import Answer, NodeBatch
 
 #: This many bases may solve nothing before bunching is judged by what it has saved.
 _FREE_BASES = 3
@@ -16,7 +16,7 @@ _FREE_BASES = 3
 class Bunches:
     """The leaves of one batch, whose programs have the same costs and the same matrix."""
 
-    def __init__(self, family: Family, batch: Batch, first_program: int) -> None:
+    def __init__(self, family: Family, batch: NodeBatch, first_program: int) -> None:
         ks = np.array(batch.programs) - first_program
         states = np.array(batch.states)
         own = slice(states.shape[1], None)

@@ -24,7 +24,7 @@ _STEEPEST_SLOPE = 2.0**10
 _GREATEST_DIVISOR = 2.0**24
 
 
-class Cuts(NamedTuple):
+class FutureCuts(NamedTuple):
     """The constraints  rows · (state, θ) ≥ limits. New cuts go at the end, and none is removed."""
 
     #: The coefficient of θ is positive in an optimality cut, and 0 in a feasibility cut.
@@ -34,11 +34,11 @@ class Cuts(NamedTuple):
     bounds_theta: bool
 
     @classmethod
-    def none(cls, state_size: int) -> "Cuts":
+    def none(cls, state_size: int) -> "FutureCuts":
         """Return no cuts, for a state with this many columns."""
         return cls(np.zeros((0, state_size + 1)), np.zeros(0), bounds_theta=False)
 
-    def with_optimality_cut(self, state: Floats, value: float, slopes: Floats) -> "Cuts":
+    def with_optimality_cut(self, state: Floats, value: float, slopes: Floats) -> "FutureCuts":
         """Return the cuts with  θ ≥ value + slopes · (s − state),  for any state s."""
         slopes = np.where(np.abs(slopes) < _LEAST_SLOPE, 0, slopes)
         limit = value - float(slopes @ state)
@@ -47,7 +47,7 @@ class Cuts(NamedTuple):
         cuts = self._with_row(np.append(-slopes, 1) / divisor, limit / divisor)
         return cuts._replace(bounds_theta=True)
 
-    def with_feasibility_cut(self, cut: Floats) -> "Cuts":
+    def with_feasibility_cut(self, cut: Floats) -> "FutureCuts":
         """Return the cuts with  slopes · s + constant ≤ 0,  given the slopes and the constant."""
         scaled = _FEASIBILITY_SCALE * cut
         return self._with_row(np.append(-scaled[:-1], 0), scaled[-1])
@@ -65,5 +65,5 @@ class Cuts(NamedTuple):
         has_theta = of_theta > 0
         return float((needed[has_theta] / of_theta[has_theta]).max(initial=-math.inf))
 
-    def _with_row(self, row: Floats, limit: float) -> "Cuts":
+    def _with_row(self, row: Floats, limit: float) -> "FutureCuts":
         return self._replace(rows=np.vstack([self.rows, row]), limits=np.append(self.limits, limit))

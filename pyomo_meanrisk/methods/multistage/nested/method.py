@@ -10,7 +10,7 @@ import math
 from pyomo_meanrisk.methods.multistage.search import TreeSearch
 
 from .node_lp import BOX_GROWTH, LAST_RADIUS
-from .passes import NAME, Failure, Passes
+from .passes import NAME, Failure, NestedPasses
 
 #: The breadth grows by this factor.
 _BROADENING = 2
@@ -27,7 +27,7 @@ class NestedBenders:
 
     def __init__(self, search: TreeSearch) -> None:
         self._search = search
-        self._passes = Passes(search)
+        self._passes = NestedPasses(search)
         self._began = search.clock.now
         self._pass_count = 0
         self._breadth = 1

@@ -21,9 +21,9 @@ from pyomo_meanrisk.subproblems.solvers.highs import Highs
 from pyomo_meanrisk.subproblems.solvers.lp import Lp
 from pyomo_meanrisk.subproblems.solvers.request import Solution
 
-from .batches import Answer, Batch
+from .batches import Answer, NodeBatch
 from .bunches import Bunches
-from .cuts import Cuts
+from .cuts import FutureCuts
 from .stages import StageLps
 
 #: A box grows by this factor when it holds no feasible point, or when it gives no new cut.
@@ -63,7 +63,7 @@ class NodeLp:
         self._future: int | None = None
         self._cut_count = 0
 
-    def solve(self, batch: Batch, radius: float) -> list[Answer]:
+    def solve(self, batch: NodeBatch, radius: float) -> list[Answer]:
         """Return the answers of a batch. An unbounded LP gets a box of this `radius`."""
         answers: dict[int, Answer] = {}
         bunches = (
@@ -91,7 +91,7 @@ class NodeLp:
             return [answer._replace(bound=-math.inf) for answer in in_order]
         return in_order
 
-    def _can_bunch(self, batch: Batch) -> bool:
+    def _can_bunch(self, batch: NodeBatch) -> bool:
         """Return whether a batch is of small leaves that differ only in their bounds."""
         if batch.future is not None or len(batch.programs) <= MIN_BUNCH_SIZE:
             return False
@@ -122,7 +122,7 @@ class NodeLp:
         point = point_in_a_box(program, radius, solve_loosely)
         return Answer(feasibility_cut=cut) if point is None else Answer(point)
 
-    def _switch_to(self, k: int, batch: Batch) -> None:
+    def _switch_to(self, k: int, batch: NodeBatch) -> None:
         """Make the LP that of the family's k-th program, with the cuts of a batch."""
         if self._k is None or batch.future != self._future:
             self._load(k, batch)
@@ -135,7 +135,7 @@ class NodeLp:
         if batch.cuts is not None:
             self._add_cuts(batch.cuts, len(batch.cuts.limits))
 
-    def _load(self, k: int, batch: Batch) -> None:
+    def _load(self, k: int, batch: NodeBatch) -> None:
         self._lp.load(self._family.program(k))
         self._future = batch.future
         self._cut_count = 0
@@ -155,7 +155,7 @@ class NodeLp:
             lower = numbers("row_lower", k)[rows]
             self._lp.set_row_bounds(rows, lower, numbers("row_upper", k)[rows])
 
-    def _add_cuts(self, cuts: Cuts, count: int) -> None:
+    def _add_cuts(self, cuts: FutureCuts, count: int) -> None:
         """Bring the LP up to the first `count` cuts."""
         if count == self._cut_count:
             return

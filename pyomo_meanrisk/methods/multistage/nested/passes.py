@@ -5,7 +5,7 @@ future. If an LP is infeasible, it adds a feasibility cut and steps back, but on
 state can need very many such cuts, which a better one would never touch. A pass that leaves nothing
 out is *whole*, and gives a plan for the entire tree.
 
-The backward pass gives each branching a cut: its children's bounds and slopes, weighted by the
+The backward pass gives each trial state a cut: its children's bounds and slopes, weighted by the
 risk-adjusted probabilities at which the measure takes its value.
 """
 
@@ -27,7 +27,7 @@ from .batches import Answer
 from .node_lp import FIRST_RADIUS, point_in_a_box
 from .stages import Future, future_of_root, lay_out
 from .tasks import send_stages, solve_batches
-from .visits import Branching, KnownBranchings, Visit, in_batches, plan_of
+from .visits import KnownTrialStates, TrialState, Visit, in_batches, plan_of
 
 NAME = "nested"
 
@@ -42,7 +42,7 @@ class Failure(Exception):
     """Nested Benders cannot go on. The message completes a note to the user."""
 
 
-class Passes:
+class NestedPasses:
     """Makes the passes of one search, and keeps the cuts and the answers between them."""
 
     def __init__(self, search: TreeSearch) -> None:
@@ -51,7 +51,7 @@ class Passes:
         self._tree = without_bounds_from(recursion.tree, HUGE)
         self._formulas = recursion.formulas
         self._stages = lay_out(self._tree)
-        self._known = [KnownBranchings(stage) for stage in self._stages[:-1]]
+        self._known = [KnownTrialStates(stage) for stage in self._stages[:-1]]
         self._root = Visit(
             program=int(self._tree.stages[0].program_of[0]),
             future=future_of_root(self._tree, self._stages),
@@ -64,9 +64,9 @@ class Passes:
         self.radius = FIRST_RADIUS
         #: Whether the root's integer variables may be fractional.
         self.is_root_relaxed = False
-        #: By stage, the visits of the present pass, and the branchings that it has gone on from.
+        #: By stage, the visits of the present pass, and the trial states that it has gone on from.
         self._layers: list[list[Visit]] = []
-        self._branchings: list[list[Branching]] = []
+        self._trials: list[list[TrialState]] = []
         send_stages(search.executor, self._stages)
 
     @property
@@ -90,7 +90,7 @@ class Passes:
         If the problem is infeasible, the search learns that, and the clock stops.
         """
         self._layers = [[self._root]]
-        self._branchings = []
+        self._trials = []
         has_all = [True]  # By layer, whether it has every child of the layer before.
         steps_back = 0
         while self._layers[-1]:
@@ -108,7 +108,7 @@ class Passes:
             else:
                 reached = self._known[t].reached_by(self._layers[t])
                 self._go_on_from(self._at_most(breadth, reached))
-                has_all.append(len(self._branchings[t]) == len(reached))
+                has_all.append(len(self._trials[t]) == len(reached))
         if steps_back > self._most_steps_back:
             self._most_steps_back = math.ceil(_PATIENCE_GROWTH * self._most_steps_back)
         return all(has_all)
@@ -122,19 +122,19 @@ class Passes:
 
     def backward(self) -> int:
         """Go back up to the root, and return the number of new cuts."""
-        least_gain = _GAP_SHARE * self._search.progress.tolerance / len(self._branchings)
+        least_gain = _GAP_SHARE * self._search.progress.tolerance / len(self._trials)
         count = 0
-        for t in reversed(range(len(self._branchings))):
-            for branching in self._branchings[t]:
-                count += _add_optimality_cut(branching, self._formulas[t], least_gain)
+        for t in reversed(range(len(self._trials))):
+            for trial in self._trials[t]:
+                count += _add_optimality_cut(trial, self._formulas[t], least_gain)
             self._solve(t)
         return count
 
-    def _at_most(self, breadth: float, branchings: list[Branching]) -> list[Branching]:
-        """Return `breadth` of each future's branchings, drawn at random, or all that it has."""
+    def _at_most(self, breadth: float, trials: list[TrialState]) -> list[TrialState]:
+        """Return `breadth` of each future's trial states, drawn at random, or all that it has."""
         by_future = defaultdict(list)
-        for branching in branchings:
-            by_future[branching.future].append(branching)
+        for trial in trials:
+            by_future[trial.future].append(trial)
         chosen = []
         for members in by_future.values():
             if len(members) > breadth:
@@ -144,15 +144,15 @@ class Passes:
                 chosen += members
         return chosen
 
-    def _go_on_from(self, branchings: list[Branching]) -> None:
-        """Add a layer with the children of some branchings of the last one."""
-        self._branchings.append(branchings)
-        self._layers.append([child for each in branchings for child in each.visit_children()])
+    def _go_on_from(self, trials: list[TrialState]) -> None:
+        """Add a layer with the children of some trial states of the last one."""
+        self._trials.append(trials)
+        self._layers.append([child for each in trials for child in each.visit_children()])
 
-    def _cut_off_last_layer(self) -> list[Branching]:
+    def _cut_off_last_layer(self) -> list[TrialState]:
         """Drop the last layer, and cut off the states that leave one of its LPs infeasible.
 
-        Return the other branchings that have led to it.
+        Return the other trial states that have led to it.
         """
         self._layers.pop()
         if not self._layers:
@@ -160,12 +160,12 @@ class Passes:
                 raise Failure("its feasibility cuts ruled out a feasible plan")
             self._search.progress.update_dual_bound(math.inf, NAME)
             self._search.clock.check()
-        branchings = self._branchings.pop()
+        trials = self._trials.pop()
         first_new_cut: dict[Future, int] = {}
-        for branching in branchings:
-            future = branching.future
-            _cut_off(branching, since=first_new_cut.setdefault(future, len(future.cuts.limits)))
-        return [branching for branching in branchings if not branching.is_cut_off]
+        for trial in trials:
+            future = trial.future
+            _cut_off(trial, since=first_new_cut.setdefault(future, len(future.cuts.limits)))
+        return [trial for trial in trials if not trial.is_cut_off]
 
     def _solve(self, t: int) -> None:
         """Solve the visits of stage `t` that have no answer under the present cuts."""
@@ -204,35 +204,35 @@ class Passes:
         return solution
 
 
-def _cut_off(branching: Branching, since: int) -> None:
-    """Add the deepest feasibility cut of a branching's children, if any has one.
+def _cut_off(trial: TrialState, since: int) -> None:
+    """Add the deepest feasibility cut of a trial state's children, if any has one.
 
     That is not needed if one of the future's cuts from the number `since` on rules the state out.
     """
-    answers = [child.answer for child in branching.children if child.answer is not None]
+    answers = [child.answer for child in trial.children if child.answer is not None]
     cuts = [answer.feasibility_cut for answer in answers if answer.feasibility_cut is not None]
     if not cuts:
         return
-    if branching.is_cut_off:
+    if trial.is_cut_off:
         raise Failure("its feasibility cuts were lost in the solver's tolerance")
-    branching.is_cut_off = True
-    future = branching.future
-    if future.cuts.are_met(np.append(branching.state, 0), since):
-        deepest = max(cuts, key=lambda cut: cut @ np.append(branching.state, 1))
+    trial.is_cut_off = True
+    future = trial.future
+    if future.cuts.are_met(np.append(trial.state, 0), since):
+        deepest = max(cuts, key=lambda cut: cut @ np.append(trial.state, 1))
         future.cuts = future.cuts.with_feasibility_cut(deepest)
 
 
-def _add_optimality_cut(branching: Branching, formula: Formula, least_gain: float) -> bool:
-    """Add a branching's cut if it raises θ there by more than `least_gain`, and say if it does."""
-    answers = [child.answer for child in branching.children if child.answer is not None]
+def _add_optimality_cut(trial: TrialState, formula: Formula, least_gain: float) -> bool:
+    """Add the cut at a trial state if it raises θ by more than `least_gain`, and say if it does."""
+    answers = [child.answer for child in trial.children if child.answer is not None]
     bounds = np.array([answer.bound for answer in answers])
     if not np.isfinite(bounds).all():
         return False
-    future = branching.future
+    future = trial.future
     weights, _constant = formula.support(bounds, future.probabilities)
     value = float(weights @ bounds)
-    if value <= future.cuts.least_theta(branching.state) + least_gain:
+    if value <= future.cuts.least_theta(trial.state) + least_gain:
         return False
     slopes = weights @ np.array([answer.slopes for answer in answers])
-    future.cuts = future.cuts.with_optimality_cut(branching.state, value, slopes)
+    future.cuts = future.cuts.with_optimality_cut(trial.state, value, slopes)
     return True

@@ -23,7 +23,7 @@ from pyomo_meanrisk.problem.trees.families import (
 )
 from pyomo_meanrisk.problem.trees.tree import Programs, Tree
 
-from .cuts import Cuts
+from .cuts import FutureCuts
 
 #: An LP with at most this many entries and columns takes less time to solve than to hand over.
 _TINY_SIZE = 100
@@ -40,7 +40,9 @@ class StageLps(NamedTuple):
     #: Whether all the LPs are so small that the calls around a solve are most of its time.
     is_tiny: bool
 
-    def rows_of(self, cuts: Cuts, start: int = 0, stop: int | None = None) -> sparse.csr_array:
+    def rows_of(
+        self, cuts: FutureCuts, start: int = 0, stop: int | None = None
+    ) -> sparse.csr_array:
         """Return the cuts with the numbers from `start` up to `stop`, as rows of an LP."""
         table = cuts.rows[start:stop]
         rows, columns = np.nonzero(table)
@@ -48,7 +50,7 @@ class StageLps(NamedTuple):
         arrays = (table[rows, columns], self.cut_columns[columns], row_starts)
         return sparse.csr_array(arrays, (len(table), self.cut_columns[-1] + 1))
 
-    def with_cuts(self, number: int, cuts: Cuts | None) -> Program:
+    def with_cuts(self, number: int, cuts: FutureCuts | None) -> Program:
         """Return the program with this number under some cuts, with the parent's state free."""
         program = self.programs[number]
         if cuts is None:
@@ -74,7 +76,7 @@ class Future:
     probabilities: Floats
     programs: list[int]
     futures: list["Future | None"]
-    cuts: Cuts
+    cuts: FutureCuts
 
 
 def lay_out(tree: Tree) -> list[StageLps]:
@@ -102,7 +104,7 @@ def future_of_root(tree: Tree, stages: list[StageLps]) -> Future:
         children = tree.stages[t + 1]
         p = children.probabilities
         table = np.column_stack([without_last_digits(p), children.program_of, future_of_node])
-        no_cuts = Cuts.none(stages[t + 1].incoming)
+        no_cuts = FutureCuts.none(stages[t + 1].incoming)
         distinct: dict[bytes, Future] = {}
         numbers = []
         for start, end in pairwise(tree.child_starts(t).tolist()):

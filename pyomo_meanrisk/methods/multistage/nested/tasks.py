@@ -14,7 +14,7 @@ from pyomo_meanrisk.subproblems.parallel.ranks import scenarios_of_rank
 from pyomo_meanrisk.subproblems.rank_context import RankContext
 from pyomo_meanrisk.subproblems.task import Task
 
-from .batches import Answer, Batch
+from .batches import Answer, NodeBatch
 from .node_lp import Bases, NodeLp
 from .stages import StageLps
 
@@ -24,7 +24,9 @@ def send_stages(executor: Executor, stages: list[StageLps]) -> None:
     executor.run(_TakeStages(stages))
 
 
-def solve_batches(executor: Executor, t: int, batches: list[Batch], radius: float) -> list[Answer]:
+def solve_batches(
+    executor: Executor, t: int, batches: list[NodeBatch], radius: float
+) -> list[Answer]:
     """Return the answers for all nodes in some batches of stage `t`, in their order."""
     shares = [scenarios_of_rank(len(batches), rank, executor.size) for rank in range(executor.size)]
     tasks = [_SolveBatches(t, batches[share.start : share.stop], radius) for share in shares]
@@ -64,13 +66,13 @@ class _TakeStages(Task[None, None]):
 @dataclass(frozen=True)
 class _SolveBatches(Task[list[Answer], list[Answer]]):
     t: int
-    batches: list[Batch]
+    batches: list[NodeBatch]
     radius: float
 
     def run(self, context: RankContext) -> list[Answer]:
         lps = context.kept(_RankLps)
 
-        def solve(batch: Batch) -> list[Answer]:
+        def solve(batch: NodeBatch) -> list[Answer]:
             return lps.of_this_thread(self.t, batch.family).solve(batch, self.radius)
 
         if lps.stages[self.t].is_tiny:

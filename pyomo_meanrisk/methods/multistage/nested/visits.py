@@ -1,8 +1,8 @@
 """What a pass reaches: nodes at given states, of which the equal ones count once.
 
-A *visit* is a node's LP at one state of its parent. A *branching* is a future at one state, with a
-visit for each child. Nodes that have the same future and reach the same state share a branching,
-and so everything below it.
+A *visit* is a node's LP at one state of its parent. A *trial state* is a state at which a future is
+evaluated, with a visit for each child. Nodes that have the same future and reach the same state
+share a trial state, and so everything below it.
 """
 
 import math
@@ -15,7 +15,7 @@ from pyomo_meanrisk._common import Floats
 from pyomo_meanrisk.problem.trees.plan import Plan
 from pyomo_meanrisk.problem.trees.tree import Tree
 
-from .batches import Answer, Batch
+from .batches import Answer, NodeBatch
 from .stages import Future, StageLps
 
 #: States that agree in this many decimals are equal. The difference is far below what a row may be
@@ -38,7 +38,7 @@ class Visit:
     #: The number of the future's cuts that the answer is known to meet.
     cuts_met: int = 0
     #: Where the present pass goes on from this visit.
-    branching: "Branching | None" = None
+    trial: "TrialState | None" = None
 
     @property
     def point(self) -> Floats:
@@ -74,8 +74,8 @@ class Visit:
 
 
 @dataclass(eq=False, slots=True)
-class Branching:
-    """A future at one state."""
+class TrialState:
+    """A state at which a future is evaluated."""
 
     future: Future
     state: Floats
@@ -92,16 +92,16 @@ class Branching:
         return self.children
 
 
-class KnownBranchings:
-    """The branchings of one stage that recent passes have reached, with all their answers."""
+class KnownTrialStates:
+    """The trial states of one stage that recent passes have reached, with all their answers."""
 
     def __init__(self, stage: StageLps) -> None:
         self._state_columns = stage.cut_columns[:-1]
-        self._recent: dict[tuple[int, bytes], Branching] = {}
-        self._older: dict[tuple[int, bytes], Branching] = {}
+        self._recent: dict[tuple[int, bytes], TrialState] = {}
+        self._older: dict[tuple[int, bytes], TrialState] = {}
 
-    def reached_by(self, visits: list[Visit]) -> list[Branching]:
-        """Give each of some solved visits its branching, and return the distinct ones."""
+    def reached_by(self, visits: list[Visit]) -> list[TrialState]:
+        """Give each of some solved visits its trial state, and return the distinct ones."""
         states = np.array([visit.point for visit in visits])[:, self._state_columns]
         # Adding zero turns −0.0 into 0.0.
         rounded = np.round(states, _STATE_DECIMALS) + 0.0
@@ -109,19 +109,19 @@ class KnownBranchings:
         for visit, state, key_of_state in zip(visits, states, rounded, strict=True):
             assert visit.future is not None
             key = (visit.future.number, key_of_state.tobytes())
-            branching = self._recent.get(key) or self._older.get(key)
-            if branching is None:
-                branching = Branching(visit.future, state.copy())
-            visit.branching = reached[key] = self._recent[key] = branching
+            trial = self._recent.get(key) or self._older.get(key)
+            if trial is None:
+                trial = TrialState(visit.future, state.copy())
+            visit.trial = reached[key] = self._recent[key] = trial
         return list(reached.values())
 
     def forget_older(self) -> None:
-        """Drop the branchings that have not been reached since the last call."""
+        """Drop the trial states that have not been reached since the last call."""
         self._older = self._recent
         self._recent = {}
 
 
-def in_batches(visits: list[Visit], stage: StageLps) -> tuple[list[Visit], list[Batch]]:
+def in_batches(visits: list[Visit], stage: StageLps) -> tuple[list[Visit], list[NodeBatch]]:
     """Sort visits into batches. Return them in their new order, and the batches."""
     families = stage.programs.family_of(np.array([visit.program for visit in visits])).tolist()
     groups = defaultdict(list)
@@ -133,7 +133,7 @@ def in_batches(visits: list[Visit], stage: StageLps) -> tuple[list[Visit], list[
     for (family, future), members in groups.items():
         for start in range(0, len(members), size):
             some = members[start : start + size]
-            batch = Batch(
+            batch = NodeBatch(
                 family=family,
                 future=None if future is None else future.number,
                 cuts=None if future is None else future.cuts,
@@ -152,9 +152,9 @@ def plan_of(tree: Tree, stages: list[StageLps], layers: list[list[Visit]]) -> Pl
     ]
     rows = [np.zeros(1, dtype=int)]
     for t, visits in enumerate(layers[:-1]):
-        # The children of a branching stand together in the next layer.
+        # The children of a trial state stand together in the next layer.
         position = {child: k for k, child in enumerate(layers[t + 1])}
-        first_children = [position[each.branching.children[0]] for each in visits if each.branching]
+        first_children = [position[each.trial.children[0]] for each in visits if each.trial]
         parents = tree.stages[t + 1].parents
         place_among_siblings = np.arange(len(parents)) - tree.child_starts(t)[parents]
         rows.append(np.array(first_children)[rows[t][parents]] + place_among_siblings)

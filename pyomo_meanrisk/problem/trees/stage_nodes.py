@@ -8,13 +8,13 @@ import numpy as np
 
 from pyomo_meanrisk._common import Floats, InputError, Integers, some_of
 
-from .paths import Node, Path
+from .paths import Path, PathNode
 
 #: A stated probability may be off by this share, as 0.33 is for a third, or 0.17 for a sixth.
 _ROUNDED_PROBABILITY = 0.021
 
 
-class Branching(NamedTuple):
+class StageNodes(NamedTuple):
     """The nodes of one stage, in the order of their parents."""
 
     #: The node of each scenario.
@@ -25,13 +25,13 @@ class Branching(NamedTuple):
     probabilities: Floats
 
 
-def root_branching(scenario_count: int) -> Branching:
+def nodes_of_first_stage(scenario_count: int) -> StageNodes:
     """Return the first stage, whose only node is on every path."""
     only = np.zeros(1, dtype=int)
-    return Branching(np.zeros(scenario_count, dtype=int), only, only, np.ones(1))
+    return StageNodes(np.zeros(scenario_count, dtype=int), only, only, np.ones(1))
 
 
-def next_branching(before: Branching, choices: Integers, probabilities: Floats) -> Branching:
+def nodes_of_next_stage(before: StageNodes, choices: Integers, probabilities: Floats) -> StageNodes:
     """Return the stage in which scenarios stay together if they were, and make the same choice.
 
     `choices` and `probabilities` are by scenario.
@@ -44,27 +44,27 @@ def next_branching(before: Branching, choices: Integers, probabilities: Floats) 
     # Below a node that cannot happen, any probabilities will do.
     equal_shares = 1 / np.bincount(parents)[parents]
     conditional = np.divide(own, of_parent, out=equal_shares, where=of_parent > 0)
-    return Branching(node_of, scenario_of, parents, conditional)
+    return StageNodes(node_of, scenario_of, parents, conditional)
 
 
-def branchings_of(
+def nodes_by_stage(
     paths: Sequence[Path], names: Sequence[str], probabilities: Floats
-) -> list[Branching]:
+) -> list[StageNodes]:
     """Return the nodes of every stage. A path that ends early goes on through nodes of its own."""
     _check_same_stages(paths, names)
-    branchings = [root_branching(len(paths))]
+    by_stage = [nodes_of_first_stage(len(paths))]
     for depth in range(max(map(len, paths)) + 1):
         number_of: dict[Hashable, int] = {}
         choices = []
         for index, path in enumerate(paths):
             key = ("node", path[depth].key) if depth < len(path) else ("leaf", index)
             choices.append(number_of.setdefault(key, len(number_of)))
-        branching = next_branching(branchings[-1], np.array(choices), probabilities)
+        stage_nodes = nodes_of_next_stage(by_stage[-1], np.array(choices), probabilities)
         nodes = {index: path[depth] for index, path in enumerate(paths) if depth < len(path)}
-        _check_same_nodes(nodes, branchings[-1], names)
-        _check_probabilities(nodes, branching, names, probabilities)
-        branchings.append(branching)
-    return branchings
+        _check_same_nodes(nodes, by_stage[-1], names)
+        _check_probabilities(nodes, stage_nodes, names, probabilities)
+        by_stage.append(stage_nodes)
+    return by_stage
 
 
 def _check_same_stages(paths: Sequence[Path], names: Sequence[str]) -> None:
@@ -81,7 +81,7 @@ def _check_same_stages(paths: Sequence[Path], names: Sequence[str]) -> None:
                 )
 
 
-def _check_same_nodes(nodes: dict[int, Node], before: Branching, names: Sequence[str]) -> None:
+def _check_same_nodes(nodes: dict[int, PathNode], before: StageNodes, names: Sequence[str]) -> None:
     """Refuse scenarios that give a node different parents or variables. `nodes` is by scenario."""
     parents = before.node_of.tolist()
     first_through: dict[Hashable, int] = {}
@@ -101,12 +101,12 @@ def _check_same_nodes(nodes: dict[int, Node], before: Branching, names: Sequence
 
 
 def _check_probabilities(
-    nodes: dict[int, Node], branching: Branching, names: Sequence[str], probabilities: Floats
+    nodes: dict[int, PathNode], stage_nodes: StageNodes, names: Sequence[str], probabilities: Floats
 ) -> None:
     """Refuse a node whose stated probability is not what those of its scenarios add up to."""
-    parent_of = branching.parents[branching.node_of]
+    parent_of = stage_nodes.parents[stage_nodes.node_of]
     parent_can_happen = (np.bincount(parent_of, probabilities) > 0)[parent_of].tolist()
-    implied = branching.probabilities[branching.node_of].tolist()
+    implied = stage_nodes.probabilities[stage_nodes.node_of].tolist()
     for index, node in nodes.items():
         if node.probability is None or not parent_can_happen[index]:
             continue
