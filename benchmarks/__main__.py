@@ -72,6 +72,8 @@ def published_parts(arguments: argparse.Namespace) -> Parts:
         parts["averse-networks"] = lambda b: large_first_stages.averse_networks(b, models)
     if models and collections:
         parts["large"] = lambda b: large_first_stages.large(b, models, collections)
+        trials = development.quarter_hour_set(instances, collections, models)
+        parts["deterministic"] = lambda b: development.repeatable_runs(b, trials)
     return parts
 
 
@@ -85,7 +87,6 @@ def development_parts(arguments: argparse.Namespace) -> Parts:
     switches = arguments.switch or SWITCHES
     parts: Parts = {
         "ablation": lambda b: development.ablation(b, trials, switches),
-        "deterministic": lambda b: development.repeatable_runs(b, trials),
         "decisions": lambda b: development.decision_ablation(b, unfinished, switches),
     }
     if arguments.baseline:
