@@ -130,6 +130,7 @@ class LpMaster(ConvexMaster):
 
         # The point with the least model value so far, and the latest bound.
         best = MasterSolution(-math.inf, None)
+        has_repeated_rows = False
         for round_number in range(_MOST_ROUNDS):
             solution = self._cut_lp.lp.solve()
             if solution.values is None:
@@ -152,6 +153,12 @@ class LpMaster(ConvexMaster):
 
             negligible_error = _negligible_error(objective, latest, highest.values)
             cuts = self._aggregator.violated_cuts(x, z, highest, negligible_error)
+            if self._cut_lp.has_rows(cuts.rows, cuts.lower):
+                # Rounding errors make the steep cut of a penalty look violated. One more solve
+                # often removes them. If it does not, further copies of the cut will not either.
+                if has_repeated_rows:
+                    return latest
+                has_repeated_rows = True
             has_new_rows = self._cut_lp.add_rows(cuts.rows, cuts.lower, origins=cuts.origins)
             if not has_new_rows:
                 return latest

@@ -82,6 +82,12 @@ class CutLp:
         self._is_permanent = np.zeros(0, dtype=bool)
         #: By added row, what it was divided by, and its origin if that was given.
         self._divisors_and_origins: list[tuple[float, CutOrigin | None]] = []
+        #: By added row, a hash of the numbers that it was given with.
+        self._hashes: list[int] = []
+
+    def has_rows(self, rows: Floats, lower: Floats) -> bool:
+        """Return whether all of these rows have been added, and have not been dropped since."""
+        return set(self._hashes).issuperset(_hashes_of(rows, lower))
 
     def add_rows(
         self,
@@ -98,6 +104,7 @@ class CutLp:
         count = len(lower)
         if count == 0:
             return False
+        hashes = _hashes_of(rows, lower)
         lower = self._remove_negligible_slopes(rows, lower)
         divisors = np.maximum(np.abs(rows).max(axis=1) / _LARGEST_COEFFICIENT, 1)
         lower = lower / divisors
@@ -109,6 +116,7 @@ class CutLp:
         self._slack_solves = np.append(self._slack_solves, np.zeros(count))
         self._is_permanent = np.append(self._is_permanent, np.full(count, permanent))
         self._divisors_and_origins += zip_longest(divisors.tolist(), origins)
+        self._hashes += hashes
         return True
 
     def take_feasibility_cuts(self, records_origins: bool = False) -> None:
@@ -163,6 +171,7 @@ class CutLp:
         self._slack_solves = self._slack_solves[is_kept]
         self._is_permanent = self._is_permanent[is_kept]
         self._divisors_and_origins = list(compress(self._divisors_and_origins, is_kept))
+        self._hashes = list(compress(self._hashes, is_kept))
 
     def _add_permanent_cuts(self, cuts: Floats, origins: Sequence[CutOrigin] = ()) -> None:
         """Add  slopes · x + constant ≤ 0  for each row of `cuts`, which has the constant last."""
@@ -183,3 +192,8 @@ class CutLp:
         removed_terms = np.where(is_negligible, slopes * maximizers, 0)
         slopes[is_negligible] = 0
         return lower - removed_terms.sum(axis=1)
+
+
+def _hashes_of(rows: Floats, lower: Floats) -> list[int]:
+    """Return a hash for each row with its limit."""
+    return [hash((row.tobytes(), limit)) for row, limit in zip(rows, lower.tolist(), strict=True)]
