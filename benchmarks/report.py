@@ -106,7 +106,9 @@ def ratio(ours: Record, other: Record) -> str:
 
 def percent(gap: float) -> str:
     """A gap as text."""
-    return f"{100 * gap:.3g}%" if math.isfinite(gap) else "no gap"
+    if not math.isfinite(gap):
+        return "no gap"
+    return f"{100 * gap:.3g}%" if gap < 1 else f"{gap:,.0%}"
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

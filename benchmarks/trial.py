@@ -46,6 +46,8 @@ class Trial:
     checkpoint: str | None = None
     #: The seconds of solving after which the process kills itself.
     killed_after: float | None = None
+    #: Tells the repetitions of one run apart, so that each is made anew.
+    repetition: int = 0
 
 
 @dataclass(frozen=True)
