@@ -116,7 +116,7 @@ class LpMaster(ConvexMaster):
     def multipliers(self) -> Iterator[tuple[float, CutOrigin]]:
         """Return the multiplier and the origin of each cut that binds in the last solve's LP."""
         # Rows may have come or gone since the LP was last solved.
-        self._search.pool.call(self._cut_lp.lp.solve)
+        self._search.pool.call(self._cut_lp.solve)
         return self._cut_lp.multipliers()
 
     def _solve(
@@ -132,7 +132,7 @@ class LpMaster(ConvexMaster):
         best = MasterSolution(-math.inf, None)
         has_repeated_rows = False
         for round_number in range(_MOST_ROUNDS):
-            solution = self._cut_lp.lp.solve()
+            solution = self._cut_lp.solve()
             if solution.values is None:
                 bound = max(solution.bound, best.bound)
                 return MasterSolution(bound, None, unbounded=solution.unbounded)

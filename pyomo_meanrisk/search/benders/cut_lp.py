@@ -5,6 +5,7 @@ up with the stored feasibility cuts, and drops the rows that have been slack for
 also tell which scenarios' cuts a row was made of, so that multipliers can be traced back to them.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import compress, zip_longest
 from typing import NamedTuple
@@ -16,12 +17,19 @@ from pyomo_meanrisk._common import Floats, Integers
 from pyomo_meanrisk.problem.matrix.first_stage import Box
 from pyomo_meanrisk.problem.matrix.program import Program
 from pyomo_meanrisk.subproblems.pool import Pool
+from pyomo_meanrisk.subproblems.solvers.lp import DUAL_TOLERANCE_OPTION
+from pyomo_meanrisk.subproblems.solvers.request import Solution
 
 from .cuts import Cuts
 
 #: A slope below this share of its row's largest, or of 1, is what rounding has left of a zero.
 _NEGLIGIBLE_SLOPE = 1e-11
-#: A row with a larger coefficient is scaled down to this, because HiGHS refuses huge ones.
+#: A steeper row is scaled down to this slope. The solver's tolerance on the sign of its dual, times
+#: a penalty's slope, would otherwise end the LP far above its optimum.
+_STEEPEST_SLOPE = 1e4
+#: For that a row is divided by at most this, so that the solver still sees its cost's coefficient.
+_GREATEST_DIVISOR = 1e7
+#: A row with a larger coefficient is scaled down to this in any case: HiGHS refuses huge ones.
 _LARGEST_COEFFICIENT = 1e9
 #: A row counts as slack if it is further from its limit than the solver's tolerance explains.
 _ABSOLUTE_SLACK = 1e-6
@@ -31,6 +39,9 @@ _RELATIVE_SLACK = 1e-9
 _FEWEST_ROWS_TO_DROP = 30
 #: Deleting also waits until more than one in this many added rows is stale, to be worth the upset.
 _ROWS_PER_STALE_ROW = 5
+#: By how much a dual may have the wrong sign, for a row whose largest coefficient is 1. It is the
+#: solver's own tolerance.
+_DUAL_TOLERANCE = 1e-7
 
 
 class CutOrigin(NamedTuple):
@@ -84,6 +95,25 @@ class CutLp:
         self._divisors_and_origins: list[tuple[float, CutOrigin | None]] = []
         #: By added row, a hash of the numbers that it was given with.
         self._hashes: list[int] = []
+        #: By added row, the magnitude of its largest coefficient in the solver.
+        self._sizes = np.zeros(0)
+
+    def solve(self) -> Solution:
+        """Solve the LP, and make sure of its bound.
+
+        The solver accepts a dual that has the wrong sign by less than its tolerance. In the steep
+        cut of a penalty, that can end a solve far above the optimum. The LP is then solved again,
+        with the least tolerance and at last from scratch. If that fails too, there is no bound.
+        """
+        solution = self.lp.solve()
+        if self._has_a_wrong_dual(solution):
+            solution = self.lp.solve_strictly(DUAL_TOLERANCE_OPTION)
+        if self._has_a_wrong_dual(solution):
+            self.lp.drop_basis()
+            solution = self.lp.solve()
+        if self._has_a_wrong_dual(solution):
+            return solution._replace(bound=-math.inf)
+        return solution
 
     def has_rows(self, rows: Floats, lower: Floats) -> bool:
         """Return whether all of these rows have been added, and have not been dropped since."""
@@ -106,7 +136,9 @@ class CutLp:
             return False
         hashes = _hashes_of(rows, lower)
         lower = self._remove_negligible_slopes(rows, lower)
-        divisors = np.maximum(np.abs(rows).max(axis=1) / _LARGEST_COEFFICIENT, 1)
+        sizes = np.abs(rows).max(axis=1)
+        divisors = np.clip(sizes / _STEEPEST_SLOPE, 1, _GREATEST_DIVISOR)
+        divisors = np.maximum(divisors, sizes / _LARGEST_COEFFICIENT)
         lower = lower / divisors
         accepted = self.lp.add_rows(sparse.csr_array(rows / divisors[:, None]), lower)
         if not accepted:
@@ -117,6 +149,7 @@ class CutLp:
         self._is_permanent = np.append(self._is_permanent, np.full(count, permanent))
         self._divisors_and_origins += zip_longest(divisors.tolist(), origins)
         self._hashes += hashes
+        self._sizes = np.append(self._sizes, sizes / divisors)
         return True
 
     def take_feasibility_cuts(self, records_origins: bool = False) -> None:
@@ -172,6 +205,14 @@ class CutLp:
         self._is_permanent = self._is_permanent[is_kept]
         self._divisors_and_origins = list(compress(self._divisors_and_origins, is_kept))
         self._hashes = list(compress(self._hashes, is_kept))
+        self._sizes = self._sizes[is_kept]
+
+    def _has_a_wrong_dual(self, solution: Solution) -> bool:
+        """Return whether the last `solution` has an added row whose dual is clearly negative."""
+        if solution.values is None:
+            return False
+        duals = self.lp.duals()[self._own_row_count :]
+        return bool(np.any(duals * self._sizes < -_DUAL_TOLERANCE))
 
     def _add_permanent_cuts(self, cuts: Floats, origins: Sequence[CutOrigin] = ()) -> None:
         """Add  slopes · x + constant ≤ 0  for each row of `cuts`, which has the constant last."""

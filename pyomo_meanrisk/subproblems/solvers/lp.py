@@ -25,8 +25,9 @@ _CONCLUSIVE_STATUSES = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded)
 #: that it binds only along a ray.
 _BOX_RADIUS_FACTOR = 1000
 _PRIMAL_TOLERANCE_OPTION = "primal_feasibility_tolerance"
-#: The least value that HiGHS allows for that option.
-_LEAST_PRIMAL_TOLERANCE = 1e-10
+DUAL_TOLERANCE_OPTION = "dual_feasibility_tolerance"
+#: The least value that HiGHS allows for these options.
+_LEAST_TOLERANCE = 1e-10
 
 
 class Lp:
@@ -88,13 +89,17 @@ class Lp:
         """Start the next solve from the basis of an LP with the same rows and columns."""
         self._highs.setBasis(basis)
 
+    def drop_basis(self) -> None:
+        """Start the next solve from scratch."""
+        self._highs.clearSolver()
+
     def solve(self) -> Solution:
         """Solve the LP. Here `Solution.unbounded` may also stand for "unbounded or infeasible"."""
         if not self._is_intact:
             return Solution()
         status = self._solver.run(self._highs)
         if status not in _CONCLUSIVE_STATUSES:
-            self._highs.clearSolver()  # Drops the basis, which may be what HiGHS has failed on.
+            self.drop_basis()  # That may be what HiGHS has failed on.
             status = self._solver.run(self._highs)
 
         if status == Status.kInfeasible:
@@ -104,12 +109,12 @@ class Lp:
         self._last_optimum = self._highs.getSolution()
         return Solution(self._highs.getObjectiveValue(), np.array(self._last_optimum.col_value))
 
-    def solve_strictly(self) -> Solution:
-        """Solve the LP with the least primal tolerance, or with the usual one if that fails."""
-        _status, usual_tolerance = self._highs.getOptionValue(_PRIMAL_TOLERANCE_OPTION)
-        self._highs.setOptionValue(_PRIMAL_TOLERANCE_OPTION, _LEAST_PRIMAL_TOLERANCE)
+    def solve_strictly(self, option: str = _PRIMAL_TOLERANCE_OPTION) -> Solution:
+        """Solve the LP with one tolerance at its least, or at the usual value if that fails."""
+        _status, usual_tolerance = self._highs.getOptionValue(option)
+        self._highs.setOptionValue(option, _LEAST_TOLERANCE)
         solution = self.solve()
-        self._highs.setOptionValue(_PRIMAL_TOLERANCE_OPTION, usual_tolerance)
+        self._highs.setOptionValue(option, usual_tolerance)
         return self.solve() if solution.values is None else solution
 
     def reduced_costs(self) -> Floats:
