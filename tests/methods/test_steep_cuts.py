@@ -104,7 +104,7 @@ def test_a_dual_of_the_wrong_sign_gives_no_false_bound(solving_again_helps, monk
     # With cuts this steep, HiGHS ends the master 2% above its optimum, at a dual of -4e-8.
     monkeypatch.setattr("pyomo_meanrisk.search.benders.cut_lp._STEEPEST_SLOPE", 1e9)
     if not solving_again_helps:
-        monkeypatch.setattr(Lp, "solve_strictly", lambda lp, *_option: lp.solve())
-        monkeypatch.setattr(Lp, "drop_basis", lambda lp: None)
+        monkeypatch.setattr(Lp, "solve_with_strict_duals", Lp.solve)
+        monkeypatch.setattr(Lp, "solve_from_scratch", Lp.solve)
     problem, optimum = three_goods(123)
     assert_brackets(mr.solve(problem, mr.Expectation(), "lshaped", deterministic=True), optimum)

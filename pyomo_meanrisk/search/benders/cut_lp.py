@@ -7,7 +7,6 @@ also tell which scenarios' cuts a row was made of, so that multipliers can be tr
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import compress, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,6 @@ from pyomo_meanrisk._common import Floats, Integers
 from pyomo_meanrisk.problem.matrix.first_stage import Box
 from pyomo_meanrisk.problem.matrix.program import Program
 from pyomo_meanrisk.subproblems.pool import Pool
-from pyomo_meanrisk.subproblems.solvers.lp import DUAL_TOLERANCE_OPTION
 from pyomo_meanrisk.subproblems.solvers.request import Solution
 
 from .cuts import Cuts
@@ -42,6 +40,19 @@ _ROWS_PER_STALE_ROW = 5
 #: By how much a dual may have the wrong sign, for a row whose largest coefficient is 1. It is the
 #: solver's own tolerance.
 _DUAL_TOLERANCE = 1e-7
+
+#: What is kept about each row that has been added.
+_ADDED_ROW = np.dtype(
+    [
+        ("divisor", float),  # What the row was divided by for the solver.
+        ("lower", float),  # Its lower limit in the solver.
+        ("size", float),  # The magnitude of its largest coefficient in the solver.
+        ("hash", np.int64),  # A hash of the numbers that it was given with.
+        ("origin", object),  # Its `CutOrigin`, or None.
+        ("is_permanent", bool),  # Whether it stays however long it is slack.
+        ("slack_solves", int),  # How many successive solves have left it slack.
+    ]
+)
 
 
 class CutOrigin(NamedTuple):
@@ -84,19 +95,7 @@ class CutLp:
         self._own_row_count = len(program.row_lower)
         #: How many of the stored feasibility cuts have been added.
         self._feasibility_cuts_taken = 0
-
-        #: By added row, its lower limit.
-        self._lower = np.zeros(0)
-        #: By added row, the number of solves in a row that have left it slack.
-        self._slack_solves = np.zeros(0)
-        #: By added row, whether it stays however long it is slack.
-        self._is_permanent = np.zeros(0, dtype=bool)
-        #: By added row, what it was divided by, and its origin if that was given.
-        self._divisors_and_origins: list[tuple[float, CutOrigin | None]] = []
-        #: By added row, a hash of the numbers that it was given with.
-        self._hashes: list[int] = []
-        #: By added row, the magnitude of its largest coefficient in the solver.
-        self._sizes = np.zeros(0)
+        self._added = np.zeros(0, dtype=_ADDED_ROW)
 
     def solve(self) -> Solution:
         """Solve the LP, and make sure of its bound.
@@ -105,19 +104,15 @@ class CutLp:
         cut of a penalty, that can end a solve far above the optimum. The LP is then solved again,
         with the least tolerance and at last from scratch. If that fails too, there is no bound.
         """
-        solution = self.lp.solve()
-        if self._has_a_wrong_dual(solution):
-            solution = self.lp.solve_strictly(DUAL_TOLERANCE_OPTION)
-        if self._has_a_wrong_dual(solution):
-            self.lp.drop_basis()
-            solution = self.lp.solve()
-        if self._has_a_wrong_dual(solution):
-            return solution._replace(bound=-math.inf)
-        return solution
+        for solve in (self.lp.solve, self.lp.solve_with_strict_duals, self.lp.solve_from_scratch):
+            solution = solve()
+            if solution.values is None or self._duals_have_the_right_sign():
+                return solution
+        return solution._replace(bound=-math.inf)
 
     def has_rows(self, rows: Floats, lower: Floats) -> bool:
         """Return whether all of these rows have been added, and have not been dropped since."""
-        return set(self._hashes).issuperset(_hashes_of(rows, lower))
+        return bool(np.isin(_hashes_of(rows, lower), self._added["hash"]).all())
 
     def add_rows(
         self,
@@ -144,12 +139,14 @@ class CutLp:
         if not accepted:
             return False
 
-        self._lower = np.append(self._lower, lower)
-        self._slack_solves = np.append(self._slack_solves, np.zeros(count))
-        self._is_permanent = np.append(self._is_permanent, np.full(count, permanent))
-        self._divisors_and_origins += zip_longest(divisors.tolist(), origins)
-        self._hashes += hashes
-        self._sizes = np.append(self._sizes, sizes / divisors)
+        new = np.zeros(count, dtype=_ADDED_ROW)
+        new["divisor"] = divisors
+        new["lower"] = lower
+        new["size"] = sizes / divisors
+        new["hash"] = hashes
+        new["origin"] = np.fromiter(origins, dtype=object) if origins else None
+        new["is_permanent"] = permanent
+        self._added = np.append(self._added, new)
         return True
 
     def take_feasibility_cuts(self, records_origins: bool = False) -> None:
@@ -180,39 +177,35 @@ class CutLp:
 
         The multipliers are for the rows as they were given, before any scaling.
         """
-        duals = self.lp.duals()[self._own_row_count :]
-        for dual, (divisor, origin) in zip(duals, self._divisors_and_origins, strict=True):
-            if dual > 0 and origin is not None:
-                yield dual / divisor, origin
+        multipliers = self._duals() / self._added["divisor"]
+        for multiplier, origin in zip(multipliers, self._added["origin"], strict=True):
+            if multiplier > 0 and origin is not None:
+                yield multiplier, origin
 
     def drop_slack_rows(self, patience: int) -> None:
         """Drop the added rows that more than `patience` solves in a row have left slack.
 
         Call this once after each solve, because it also does the counting.
         """
-        slacks = self.lp.row_values()[self._own_row_count :] - self._lower
-        is_slack = slacks > _ABSOLUTE_SLACK + _RELATIVE_SLACK * np.abs(self._lower)
-        self._slack_solves = np.where(is_slack, self._slack_solves + 1, 0)
-        is_stale = (self._slack_solves > patience) & ~self._is_permanent
+        added = self._added
+        slacks = self.lp.row_values()[self._own_row_count :] - added["lower"]
+        is_slack = slacks > _ABSOLUTE_SLACK + _RELATIVE_SLACK * np.abs(added["lower"])
+        added["slack_solves"] = np.where(is_slack, added["slack_solves"] + 1, 0)
+        is_stale = (added["slack_solves"] > patience) & ~added["is_permanent"]
         if is_stale.sum() <= max(len(is_stale) / _ROWS_PER_STALE_ROW, _FEWEST_ROWS_TO_DROP):
             return
 
         stale_rows = self._own_row_count + np.flatnonzero(is_stale)
         self.lp.delete_rows(stale_rows.astype(np.int32))
-        is_kept = ~is_stale
-        self._lower = self._lower[is_kept]
-        self._slack_solves = self._slack_solves[is_kept]
-        self._is_permanent = self._is_permanent[is_kept]
-        self._divisors_and_origins = list(compress(self._divisors_and_origins, is_kept))
-        self._hashes = list(compress(self._hashes, is_kept))
-        self._sizes = self._sizes[is_kept]
+        self._added = added[~is_stale]
 
-    def _has_a_wrong_dual(self, solution: Solution) -> bool:
-        """Return whether the last `solution` has an added row whose dual is clearly negative."""
-        if solution.values is None:
-            return False
-        duals = self.lp.duals()[self._own_row_count :]
-        return bool(np.any(duals * self._sizes < -_DUAL_TOLERANCE))
+    def _duals(self) -> Floats:
+        """Return the duals of the added rows, from the last optimal solve."""
+        return self.lp.duals()[self._own_row_count :]
+
+    def _duals_have_the_right_sign(self) -> bool:
+        """Return whether no added row has a clearly negative dual."""
+        return not np.any(self._duals() * self._added["size"] < -_DUAL_TOLERANCE)
 
     def _add_permanent_cuts(self, cuts: Floats, origins: Sequence[CutOrigin] = ()) -> None:
         """Add  slopes · x + constant ≤ 0  for each row of `cuts`, which has the constant last."""

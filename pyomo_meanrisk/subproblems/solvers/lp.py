@@ -25,7 +25,7 @@ _CONCLUSIVE_STATUSES = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded)
 #: that it binds only along a ray.
 _BOX_RADIUS_FACTOR = 1000
 _PRIMAL_TOLERANCE_OPTION = "primal_feasibility_tolerance"
-DUAL_TOLERANCE_OPTION = "dual_feasibility_tolerance"
+_DUAL_TOLERANCE_OPTION = "dual_feasibility_tolerance"
 #: The least value that HiGHS allows for these options.
 _LEAST_TOLERANCE = 1e-10
 
@@ -109,13 +109,18 @@ class Lp:
         self._last_optimum = self._highs.getSolution()
         return Solution(self._highs.getObjectiveValue(), np.array(self._last_optimum.col_value))
 
-    def solve_strictly(self, option: str = _PRIMAL_TOLERANCE_OPTION) -> Solution:
-        """Solve the LP with one tolerance at its least, or at the usual value if that fails."""
-        _status, usual_tolerance = self._highs.getOptionValue(option)
-        self._highs.setOptionValue(option, _LEAST_TOLERANCE)
-        solution = self.solve()
-        self._highs.setOptionValue(option, usual_tolerance)
-        return self.solve() if solution.values is None else solution
+    def solve_strictly(self) -> Solution:
+        """Solve the LP with the least tolerance on its rows and bounds."""
+        return self._solve_with_least(_PRIMAL_TOLERANCE_OPTION)
+
+    def solve_with_strict_duals(self) -> Solution:
+        """Solve the LP with the least tolerance on the signs of its duals."""
+        return self._solve_with_least(_DUAL_TOLERANCE_OPTION)
+
+    def solve_from_scratch(self) -> Solution:
+        """Solve the LP without its last basis."""
+        self.drop_basis()
+        return self.solve()
 
     def reduced_costs(self) -> Floats:
         """Return the reduced costs of the columns, from the last optimal solve."""
@@ -146,6 +151,14 @@ class Lp:
             return -1 - np.arange(self._highs.getNumRow())
         _status, variables = self._highs.getBasicVariables()
         return variables
+
+    def _solve_with_least(self, tolerance_option: str) -> Solution:
+        """Solve the LP with one tolerance at its least, or at the usual value if that fails."""
+        _status, usual_tolerance = self._highs.getOptionValue(tolerance_option)
+        self._highs.setOptionValue(tolerance_option, _LEAST_TOLERANCE)
+        solution = self.solve()
+        self._highs.setOptionValue(tolerance_option, usual_tolerance)
+        return self.solve() if solution.values is None else solution
 
     def _note_status(self, status: HighsStatus) -> None:
         """Remember if HiGHS has refused a change."""
