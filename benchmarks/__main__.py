@@ -73,7 +73,7 @@ def published_parts(arguments: argparse.Namespace) -> Parts:
     if models and collections:
         parts["large"] = lambda b: large_first_stages.large(b, models, collections)
         trials = development.quarter_hour_set(instances, collections, models)
-        parts["deterministic"] = lambda b: development.repeatable_runs(b, trials)
+        parts["deterministic"] = lambda b: long_runs.repeatable_runs(b, trials)
     return parts
 
 

@@ -90,17 +90,6 @@ def baseline(benchmark: Benchmark, trials: list[Trial], checkout: Path) -> str:
     return report.table(("Problem", "Gap", "Here", "Baseline", "Here ÷ baseline"), rows)
 
 
-def repeatable_runs(benchmark: Benchmark, trials: list[Trial]) -> str:
-    """Run each trial with and without ``deterministic=True``."""
-    ratios = {}
-    for trial in trials:
-        usual = benchmark.run(trial)
-        repeatable = benchmark.run(replace(trial, deterministic=True))
-        ratios[report.name_of(usual)] = repeatable.seconds / usual.seconds
-    head = ("Option", "Problems", "Time with ÷ without", "Most", "Least")
-    return report.table(head, [_ablation_row("deterministic", ratios)])
-
-
 def ablation(benchmark: Benchmark, trials: list[Trial], switches: Sequence[str]) -> str:
     """Run each trial with every part on, and then without each part that has run in it."""
     ratios: dict[str, dict[str, float]] = {switch: {} for switch in switches}
@@ -111,7 +100,7 @@ def ablation(benchmark: Benchmark, trials: list[Trial], switches: Sequence[str])
                 without = benchmark.run(replace(trial, switched_off=switch))
                 ratios[switch][report.name_of(whole)] = without.seconds / whole.seconds
     head = ("Switched off", "Problems", "Time without ÷ with", "Gains most on", "Loses most on")
-    return report.table(head, [_ablation_row(switch, ratios[switch]) for switch in switches])
+    return report.table(head, [report.summary_of_ratios(each, ratios[each]) for each in switches])
 
 
 def decision_ablation(benchmark: Benchmark, trials: list[Trial], switches: Sequence[str]) -> str:
@@ -140,12 +129,3 @@ def _has_run(switch: str, record: Record) -> bool:
     if switch in _APPLIES:
         return _APPLIES[switch](record)
     return record.steps.get(switch, 0) > _NEGLIGIBLE_SHARE * sum(record.steps.values())
-
-
-def _ablation_row(switch: str, ratios: dict[str, float]) -> list[str]:
-    if not ratios:
-        return [f"`{switch}`", "0", "", "", ""]
-    ranked = sorted(ratios, key=ratios.__getitem__)
-    ends = [f"{name}: {ratios[name]:.2f}" for name in (ranked[-1], ranked[0])]
-    mean = statistics.geometric_mean(ratios.values())
-    return [f"`{switch}`", str(len(ratios)), f"{mean:.2f}", *ends]

@@ -1,4 +1,4 @@
-"""Long runs: few large scenario LPs, the hub and spokes, and resuming from a checkpoint."""
+"""Long runs: few large scenario LPs, the hub and spokes, checkpoints, and repeatable runs."""
 
 import math
 from dataclasses import replace
@@ -61,6 +61,17 @@ def resuming(benchmark: Benchmark, instances: Path, collections: Path) -> str:
         outcomes = [report.outcome(whole), f"{megabytes:.1f}", report.outcome(resumed)]
         rows.append([report.name_of(whole), *outcomes, f"{resumed.seconds / whole.seconds:.2f}"])
     return report.table(("Problem", "Whole run", "File, MB", "Resumed run", "Ratio"), rows)
+
+
+def repeatable_runs(benchmark: Benchmark, trials: list[Trial]) -> str:
+    """Run each trial with and without ``deterministic=True``."""
+    ratios = {}
+    for trial in trials:
+        usual = benchmark.run(trial)
+        repeatable = benchmark.run(replace(trial, deterministic=True))
+        ratios[report.name_of(usual)] = repeatable.seconds / usual.seconds
+    head = ("Option", "Problems", "Time with ÷ without", "Most", "Least")
+    return report.table(head, [report.summary_of_ratios("deterministic", ratios)])
 
 
 def _time_to(record: Record, gap: float) -> str:

@@ -1,6 +1,7 @@
 """The benchmark's tables, in Markdown, and its plot."""
 
 import math
+import statistics
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -102,6 +103,16 @@ def ratio(ours: Record, other: Record) -> str:
     if other.optimal:
         return f"time: under {times:.3g}"
     return f"gap: {other.gap / ours.gap:.3g}" if math.isfinite(other.gap) else ""
+
+
+def summary_of_ratios(setting: str, ratios: dict[str, float]) -> list[str]:
+    """Return a row with the count, geometric mean, greatest and least of ratios by problem."""
+    if not ratios:
+        return [f"`{setting}`", "0", "", "", ""]
+    ranked = sorted(ratios, key=ratios.__getitem__)
+    ends = [f"{name}: {ratios[name]:.2f}" for name in (ranked[-1], ranked[0])]
+    mean = statistics.geometric_mean(ratios.values())
+    return [f"`{setting}`", str(len(ratios)), f"{mean:.2f}", *ends]
 
 
 def percent(gap: float) -> str:
