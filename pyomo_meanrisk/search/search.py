@@ -240,6 +240,13 @@ class Search:
             objective, self._block_angular(chosen), has_all_scenarios=False, cost_range=cost_range
         )
 
+    def cost_lower_bounds(self) -> Floats:
+        """Return a lower bound on each scenario's cost. The first call may solve all their LPs."""
+        if self.cache.cost_lower_bounds is None:
+            task = SolveScenarioLps(self.pool.first_stage.box, self._all_scenarios())
+            self.cache.cost_lower_bounds = self.pool.run(task).values
+        return self.cache.cost_lower_bounds
+
     def _all_scenarios(self) -> Flags:
         """Return the mask that chooses every scenario."""
         return np.ones(len(self.pool.p), dtype=bool)
@@ -254,7 +261,4 @@ class Search:
         if self.objective.is_convex:
             return None
         box = self.pool.first_stage.box
-        if self.cache.cost_lower_bounds is None:
-            scenario_lps = self.pool.run(SolveScenarioLps(box, self._all_scenarios()))
-            self.cache.cost_lower_bounds = scenario_lps.values
-        return self.objective.cost_range(box, self.cache.cost_lower_bounds, self.progress.incumbent)
+        return self.objective.cost_range(box, self.cost_lower_bounds(), self.progress.incumbent)

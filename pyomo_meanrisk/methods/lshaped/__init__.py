@@ -6,7 +6,7 @@ feasibility cuts, which the master takes in before it proposes the next.
 - `method` is the main loop, a branch and cut on the first stage. Begin reading there.
 - `applicability` says on which problems the method is exact.
 - `master` is the interface of the master problems: `lp_master` with its `aggregation` of cuts,
-  `milp_master` and `table_master`.
+  `milp_master` with its `flattening` of steep cuts, and `table_master`.
 - `separator` decides at which points the scenario LPs are solved, and how many of them.
 - `trust_region` solves the LP relaxation at the root.
 - `level` finds its starting point where the scenarios are large.

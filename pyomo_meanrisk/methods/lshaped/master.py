@@ -77,6 +77,11 @@ class Master(ABC):
     def exclude(self, x: Floats) -> None:
         """Remove the binary decision `x` from all later solves, and from their bounds."""
 
+    @property
+    def has_weakened_cuts(self) -> bool:
+        """Whether the master holds some cuts in a weaker form, and so may not close the gap."""
+        return False
+
     def relaxation(self) -> "ConvexMaster":
         """Return the master on which to solve the LP relaxation at the root."""
         raise NotImplementedError(f"{type(self).__name__} has no LP relaxation.")

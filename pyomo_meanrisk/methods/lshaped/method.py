@@ -95,8 +95,9 @@ def traced_master(search: Search) -> LpMaster | None:
 
 
 def _solve(search: Search) -> Work:
-    """Run the L-shaped method, and find out what is the matter if the cuts give no bound."""
-    method = _LShaped(search, _choose_master(search))
+    """Run the L-shaped method, and turn to the extensive form if the cuts cannot finish."""
+    master = _choose_master(search)
+    method = _LShaped(search, master)
     try:
         yield from method.run()
     except NoBoundFromCuts:
@@ -105,6 +106,11 @@ def _solve(search: Search) -> Work:
             search.progress.update_primal_bound(-math.inf)
         else:
             yield from extensive.take_over(search, "the cuts found no bound")
+        return
+
+    has_closed_the_gap = search.progress.prunes(search.progress.bound)
+    if master.has_weakened_cuts and not has_closed_the_gap and not search.hit_limit:
+        yield from extensive.take_over(search, "a penalty makes the cuts too steep")
 
 
 def _choose_master(search: Search) -> Master:

@@ -11,6 +11,7 @@ its integrality.
 
 The MILP is built anew for every solve, because the cuts and the incumbent keep shrinking its big
 Ms. Of the stored cuts it holds only those that were the highest at one of its own solutions.
+The steep cuts of a penalty are flattened first.
 
 A *pass* solves the scenario LPs at one decision. The *pool* holds the scenarios and solves them.
 """
@@ -21,7 +22,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_meanrisk._common import Floats
+from pyomo_meanrisk._common import Flags, Floats
 from pyomo_meanrisk.measures.linear import Range
 from pyomo_meanrisk.problem.matrix.block_angular import BlockAngular
 from pyomo_meanrisk.problem.matrix.first_stage import Box
@@ -33,6 +34,7 @@ from pyomo_meanrisk.search.tolerances import NOISE
 from pyomo_meanrisk.subproblems.pool import Pool
 from pyomo_meanrisk.subproblems.solvers.request import Request
 
+from .flattening import CutFlattener
 from .lp_master import LpMaster
 from .master import ConvexMaster, Master, MasterSolution
 
@@ -76,6 +78,7 @@ class MilpMaster(Master):
         self._planes = np.zeros((0, len(self._implied_box.lower) + 1))
         #: The scenario of each of those cuts.
         self._plane_scenarios = np.zeros(0, dtype=int)
+        self._flattener = CutFlattener(search)
         self._no_good_cuts: list[Floats] = []
         #: The decision of the last solve, at which the method has probably generated cuts since.
         self._last_x: Floats | None = None
@@ -117,6 +120,11 @@ class MilpMaster(Master):
         """Remove the binary decision `x` by a no-good cut."""
         self._no_good_cuts.append(no_good_cut(self._search.pool.first_stage.box, x))
 
+    @property
+    def has_weakened_cuts(self) -> bool:
+        """Whether any steep cut has been flattened."""
+        return self._flattener.has_flattened
+
     def relaxation(self) -> ConvexMaster:
         """Return a new LP master, which leaves out the jumps and the integrality."""
         return LpMaster(self._search)
@@ -132,14 +140,16 @@ class MilpMaster(Master):
     def _take_cuts_at(self, x: Floats) -> bool:
         """Take the stored cuts that beat the master's own at `x`. Return whether there were any."""
         stored = self._cuts.at(x)
-        own_values = self._highest_by_scenario(self._planes @ np.append(x, 1))
-        rounding = RELATIVE_ROUNDING * np.abs(stored.values)
-        scenarios = np.flatnonzero(stored.values - _LEAST_CUT_IMPROVEMENT - rounding > own_values)
+        point = np.append(x, 1)
+        own_values = self._highest_by_scenario(self._planes @ point)
+        scenarios = np.flatnonzero(_is_clearly_higher(stored.values, own_values))
+        planes = np.column_stack([stored.slopes_of(scenarios), stored.constants[scenarios]])
 
-        new_planes = np.column_stack([stored.slopes_of(scenarios), stored.constants[scenarios]])
-        self._planes = np.vstack([self._planes, new_planes])
-        self._plane_scenarios = np.append(self._plane_scenarios, scenarios)
-        return len(scenarios) > 0
+        planes = self._flattener.flatten(planes, scenarios, x)
+        is_new = _is_clearly_higher(planes @ point, own_values[scenarios])
+        self._planes = np.vstack([self._planes, planes[is_new]])
+        self._plane_scenarios = np.append(self._plane_scenarios, scenarios[is_new])
+        return bool(is_new.any())
 
     def _highest_by_scenario(self, cut_values: Floats) -> Floats:
         """Return each scenario's maximum of `cut_values`, which has one entry per cut held."""
@@ -212,6 +222,11 @@ class MilpMaster(Master):
         incumbent = self._search.progress.incumbent
         by_incumbent = self._search.objective.cost_range(box, lower_bounds, incumbent)
         return Range(by_incumbent.floors, np.minimum(by_incumbent.ceilings, upper_bounds))
+
+
+def _is_clearly_higher(values: Floats, other_values: Floats) -> Flags:
+    """Return where cuts have higher `values` than others, by more than rounding explains."""
+    return values - _LEAST_CUT_IMPROVEMENT - RELATIVE_ROUNDING * np.abs(values) > other_values
 
 
 def _implied_box(pool: Pool) -> Box:

@@ -157,6 +157,12 @@ class Cuts:
             slope_table=slope_table,
         )
 
+    def of_scenario(self, scenario: int) -> Floats:
+        """Return the optimality cuts of one scenario, one per row."""
+        is_filled = self._constants[scenario] > -np.inf
+        slopes = self._slope_table[self._slope_rows[scenario, is_filled]]
+        return np.column_stack([slopes, self._constants[scenario, is_filled]])
+
     def add(self, x: Floats, new_cuts: OptimalityCuts) -> None:
         """Store `new_cuts`, which were found at `x`: at most one per scenario."""
         scenarios = new_cuts.scenarios
