@@ -50,9 +50,9 @@ def steps(search: Search) -> list[Step]:
 
 
 def take_over(search: Search, reason: str) -> Work:
-    """Start the extensive form in place of a decomposition that cannot go on.
+    """Start the extensive form in place of a decomposition that has found no bound.
 
-    Mostly that is because the problem has no bound. `reason` completes a note to the user.
+    Mostly that is because the problem has none. `reason` completes a note to the user.
     """
     yield from steps(search)
     if search.method != "auto":

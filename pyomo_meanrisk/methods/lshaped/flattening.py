@@ -23,7 +23,7 @@ from .master import NoBoundFromCuts
 
 #: No cut counts as steep up to this slope.
 _HARMLESS_SLOPE = 1e5
-#: Nor does it up to this many times a scenario's usual cost, which is large in a large model.
+#: Nor does it up to this many times the usual cost of a scenario or a first-stage variable.
 _HARMLESS_SLOPE_PER_COST = 1e3
 
 
@@ -56,10 +56,12 @@ class CutFlattener:
     def _steepest_slope(self) -> float:
         """The greatest slope of a gentle cut."""
         floors = self._search.cost_lower_bounds()
-        magnitudes = np.where(np.isfinite(floors), np.abs(floors), 0)
-        # The median leaves out the few scenarios that pay the penalty whatever is decided.
-        usual_cost = float(np.quantile(magnitudes, 0.5, method="lower"))
-        return max(_HARMLESS_SLOPE, _HARMLESS_SLOPE_PER_COST * usual_cost)
+        finite_floors = floors[np.isfinite(floors)]
+        # Only the cheapest scenario counts, since any other may pay the penalty in every case.
+        least_cost = abs(finite_floors.min()) if finite_floors.size else 0.0
+        first_stage_costs = self._search.pool.cost_coefficients.first_stage
+        usual_cost = max(least_cost, np.quantile(first_stage_costs, 0.5, method="lower"))
+        return max(_HARMLESS_SLOPE, _HARMLESS_SLOPE_PER_COST * float(usual_cost))
 
     def _highest_gentle_cut(self, scenario: int, x: Floats) -> Floats:
         """Return a scenario's highest gentle cut at `x`. A lower bound on its cost is one too."""

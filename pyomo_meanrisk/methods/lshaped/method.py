@@ -27,7 +27,7 @@ from pyomo_meanrisk._common import Floats, run_to_end
 from pyomo_meanrisk.methods import extensive
 from pyomo_meanrisk.problem.matrix.first_stage import Box
 from pyomo_meanrisk.problem.matrix.program import INTEGRALITY
-from pyomo_meanrisk.scheduling.steps import Role, Step, Work
+from pyomo_meanrisk.scheduling.steps import Role, Step, Wait, Work
 from pyomo_meanrisk.search.benders.passes import Pass
 from pyomo_meanrisk.search.benders.projection import Projection
 from pyomo_meanrisk.search.objective import Objective
@@ -95,9 +95,8 @@ def traced_master(search: Search) -> LpMaster | None:
 
 
 def _solve(search: Search) -> Work:
-    """Run the L-shaped method, and turn to the extensive form if the cuts cannot finish."""
-    master = _choose_master(search)
-    method = _LShaped(search, master)
+    """Run the L-shaped method, and find out what is the matter if the cuts give no bound."""
+    method = _LShaped(search, _choose_master(search))
     try:
         yield from method.run()
     except NoBoundFromCuts:
@@ -106,11 +105,6 @@ def _solve(search: Search) -> Work:
             search.progress.update_primal_bound(-math.inf)
         else:
             yield from extensive.take_over(search, "the cuts found no bound")
-        return
-
-    has_closed_the_gap = search.progress.prunes(search.progress.bound)
-    if master.has_weakened_cuts and not has_closed_the_gap and not search.hit_limit:
-        yield from extensive.take_over(search, "a penalty makes the cuts too steep")
 
 
 def _choose_master(search: Search) -> Master:
@@ -144,6 +138,7 @@ class _LShaped:
         self._anchor = np.clip(origin, *self._first_stage.box)
         #: How far from the anchor cuts have been sought for a master that is unbounded.
         self._anchor_radius = 0.0
+        self._has_called_for_help = False
 
     @cached_property
     def _projection(self) -> Projection:
@@ -275,7 +270,7 @@ class _LShaped:
         # Propose the relaxation's optimum to the heuristics, as a point to start from.
         self._search.cache.proposals = Proposals(self._anchor[None], np.ones(1))
 
-    def _bound_node(self, node: Node[Branching]) -> Generator[None, None, Floats | None]:
+    def _bound_node(self, node: Node[Branching]) -> Generator[Wait | Step, None, Floats | None]:
         """Raise the node's bound, by solving the master and adding cuts in turn.
 
         Returns the fractional point to branch on. Returns None if the node has been pruned, has
@@ -313,6 +308,7 @@ class _LShaped:
                     return None
             elif not solution.provisional:
                 # The scenario LPs have no more cuts for this decision, yet the master returns it.
+                yield from self._call_for_help_with_weak_cuts()
                 was_excluded = self._evaluate_and_exclude(decision)
                 if not was_excluded:
                     # The master cannot get past this point within its tolerances. Branching still
@@ -320,6 +316,12 @@ class _LShaped:
                     can_branch = np.any((decision != x) & self._first_stage.integer)
                     return x if can_branch else None
         return None
+
+    def _call_for_help_with_weak_cuts(self) -> Work:
+        """Start the extensive form as well, if the master has had to weaken its cuts."""
+        if self._master.has_weakened_cuts and not self._has_called_for_help:
+            self._has_called_for_help = True
+            yield from extensive.join(self._search, "a penalty makes the cuts too steep")
 
     def _solve_master(self, box: Box) -> MasterSolution:
         """Return the master's solution, or a point to cut at while the master can give none."""
