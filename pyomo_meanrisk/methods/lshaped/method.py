@@ -138,7 +138,7 @@ class _LShaped:
         self._anchor = np.clip(origin, *self._first_stage.box)
         #: How far from the anchor cuts have been sought for a master that is unbounded.
         self._anchor_radius = 0.0
-        self._has_called_for_help = False
+        self._has_joined_extensive_form = False
 
     @cached_property
     def _projection(self) -> Projection:
@@ -308,7 +308,7 @@ class _LShaped:
                     return None
             elif not solution.provisional:
                 # The scenario LPs have no more cuts for this decision, yet the master returns it.
-                yield from self._call_for_help_with_weak_cuts()
+                yield from self._join_extensive_form_if_cuts_are_weakened()
                 was_excluded = self._evaluate_and_exclude(decision)
                 if not was_excluded:
                     # The master cannot get past this point within its tolerances. Branching still
@@ -317,10 +317,10 @@ class _LShaped:
                     return x if can_branch else None
         return None
 
-    def _call_for_help_with_weak_cuts(self) -> Work:
+    def _join_extensive_form_if_cuts_are_weakened(self) -> Work:
         """Start the extensive form as well, if the master has had to weaken its cuts."""
-        if self._master.has_weakened_cuts and not self._has_called_for_help:
-            self._has_called_for_help = True
+        if self._master.has_weakened_cuts and not self._has_joined_extensive_form:
+            self._has_joined_extensive_form = True
             yield from extensive.join(self._search, "a penalty makes the cuts too steep")
 
     def _solve_master(self, box: Box) -> MasterSolution:

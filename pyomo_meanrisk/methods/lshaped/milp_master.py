@@ -146,6 +146,7 @@ class MilpMaster(Master):
         planes = np.column_stack([stored.slopes_of(scenarios), stored.constants[scenarios]])
 
         planes = self._flattener.flatten(planes, scenarios, x)
+        # A flattened cut is lower at `x`, and may no longer beat the master's own.
         is_new = _is_clearly_higher(planes @ point, own_values[scenarios])
         self._planes = np.vstack([self._planes, planes[is_new]])
         self._plane_scenarios = np.append(self._plane_scenarios, scenarios[is_new])

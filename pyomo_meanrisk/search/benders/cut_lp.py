@@ -25,7 +25,7 @@ _NEGLIGIBLE_SLOPE = 1e-11
 #: A steeper row is scaled down to this slope. The solver's tolerance on the sign of its dual, times
 #: a penalty's slope, would otherwise end the LP far above its optimum.
 _STEEPEST_SLOPE = 1e4
-#: For that a row is divided by at most this, so that the solver still sees its cost's coefficient.
+#: That scaling divides a row by at most this, so that the solver still sees the coefficient of θ.
 _GREATEST_DIVISOR = 1e7
 #: A row with a larger coefficient is scaled down to this in any case: HiGHS refuses huge ones.
 _LARGEST_COEFFICIENT = 1e9
@@ -87,7 +87,8 @@ class CutLp:
     """
 
     def __init__(self, pool: Pool, program: Program, cuts: Cuts) -> None:
-        #: The solver's LP. Callers solve it and change its bounds, but must not add or delete rows.
+        #: The solver's LP. Callers may change its bounds, but must not add or delete rows. One that
+        #: needs a proven bound calls `solve`, and not this LP's own.
         self.lp = pool.lp(program, presolve="off")
         self._box = pool.first_stage.box
         self._cuts = cuts
@@ -95,6 +96,7 @@ class CutLp:
         self._own_row_count = len(program.row_lower)
         #: How many of the stored feasibility cuts have been added.
         self._feasibility_cuts_taken = 0
+        #: One record for each added row, in the LP's order.
         self._added = np.zeros(0, dtype=_ADDED_ROW)
 
     def solve(self) -> Solution:
@@ -144,6 +146,7 @@ class CutLp:
         new["lower"] = lower
         new["size"] = sizes / divisors
         new["hash"] = hashes
+        # An origin is a tuple, which a plain assignment would unpack.
         new["origin"] = np.fromiter(origins, dtype=object) if origins else None
         new["is_permanent"] = permanent
         self._added = np.append(self._added, new)

@@ -89,17 +89,13 @@ class Lp:
         """Start the next solve from the basis of an LP with the same rows and columns."""
         self._highs.setBasis(basis)
 
-    def drop_basis(self) -> None:
-        """Start the next solve from scratch."""
-        self._highs.clearSolver()
-
     def solve(self) -> Solution:
         """Solve the LP. Here `Solution.unbounded` may also stand for "unbounded or infeasible"."""
         if not self._is_intact:
             return Solution()
         status = self._solver.run(self._highs)
         if status not in _CONCLUSIVE_STATUSES:
-            self.drop_basis()  # That may be what HiGHS has failed on.
+            self._highs.clearSolver()  # Drops the basis, which may be what HiGHS has failed on.
             status = self._solver.run(self._highs)
 
         if status == Status.kInfeasible:
@@ -119,7 +115,7 @@ class Lp:
 
     def solve_from_scratch(self) -> Solution:
         """Solve the LP without its last basis."""
-        self.drop_basis()
+        self._highs.clearSolver()
         return self.solve()
 
     def reduced_costs(self) -> Floats:
